@@ -1,0 +1,52 @@
+"""Small mixtures of Gaussians for thousands of variables at once.
+
+The names in `__all__` are the public interface; the modules behind them are not.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from mogtorch.errors import Error, FitWarning, InputError
+
+if TYPE_CHECKING:
+    from mogtorch.distributions.mixture import GaussianMixture
+    from mogtorch.fitting.api import cross_entropy, fit
+    from mogtorch.fitting.criteria import Tradeoff
+    from mogtorch.fitting.result import Fit
+    from mogtorch.io.saved import load
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Error",
+    "Fit",
+    "FitWarning",
+    "GaussianMixture",
+    "InputError",
+    "Tradeoff",
+    "cross_entropy",
+    "fit",
+    "load",
+]
+
+# These load on first use, so that `mogtorch --help` does not wait for PyTorch.
+_HOMES = {
+    "Fit": "fitting.result",
+    "GaussianMixture": "distributions.mixture",
+    "Tradeoff": "fitting.criteria",
+    "cross_entropy": "fitting.api",
+    "fit": "fitting.api",
+    "load": "io.saved",
+}
+
+if not TYPE_CHECKING:  # a type checker would otherwise accept any name
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'mogtorch' has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f"mogtorch.{_HOMES[name]}"), name)
+        return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

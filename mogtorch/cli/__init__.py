@@ -1,0 +1,1 @@
+"""The `mogtorch` command. Nothing here imports torch until there is work to do."""

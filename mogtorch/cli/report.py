@@ -1,0 +1,59 @@
+"""What `mogtorch fit` prints: a screenful, however wide the table."""
+
+from collections import Counter, defaultdict
+
+import numpy as np
+
+from mogtorch import terminal
+from mogtorch.fitting.overview import Overview
+from mogtorch.io.tables import Sheet
+
+# Unless all are asked for: the rows of the table, and the reasons and the names for each.
+ROWS = 20
+LISTED = 10
+
+
+def describe(sheet: Sheet, overview: Overview, asked_for_power: bool, show_all: bool) -> str:
+    columns = overview.columns
+    fitted = ~np.isin(columns["status"], ["empty", "invalid"])
+    untransformed = (columns["size"] > 0) & np.isnan(columns["power"])
+    notes = columns["note"].copy()
+    if asked_for_power:
+        notes[untransformed] = "left untransformed; set --lower or --upper to allow the power"
+    skipped = sheet.skipped | dict(zip(columns["name"][~fitted], notes[~fitted], strict=True))
+    marked = fitted & (notes != "")
+    doubtful = dict(zip(columns["name"][marked], notes[marked], strict=True))
+
+    total = len(sheet.columns) + len(sheet.skipped)
+    sizes = sorted(Counter(columns["size"][fitted].tolist()).items())
+    lines = [
+        f"Fitted {fitted.sum():,} of {total:,} columns, from {sheet.rows:,} rows.",
+        *sheet.notes,
+        "",
+        overview.to_string(None if show_all else ROWS),
+        "",
+    ]
+    if len(overview) > ROWS:
+        lines += [
+            "Columns by size: " + ", ".join(f"{n:,} of size {size}" for size, n in sizes) + ".",
+            f"{(~np.isnan(columns['power'])).sum():,} have a power and "
+            f"{(columns['atoms'] > 0).sum():,} have atoms."
+            + ("" if show_all else " --all prints every row, and --table saves them."),
+        ]
+    for title, reasons in (("Skipped", skipped), ("Worth a look", doubtful)):
+        if reasons:
+            lines.append(f"{title} ({len(reasons):,}):")
+            lines += [f"  {line}" for line in by_reason(reasons, None if show_all else LISTED)]
+    return "\n".join(lines).rstrip()
+
+
+def by_reason(reasons: dict[str, str], most: int | None) -> list[str]:
+    """A line for each reason, with the columns that it applies to."""
+    groups = defaultdict(list)
+    for name, reason in reasons.items():
+        groups[reason].append(terminal.shortened(name, 60) if len(name) > 60 else name)
+    ranked = sorted(groups.items(), key=lambda group: -len(group[1]))
+    lines = [f"{terminal.listed(names, most)}: {reason}" for reason, names in ranked[:most]]
+    if hidden := sum(len(names) for _, names in ranked[len(lines) :]):
+        lines.append(f"and {hidden:,} more, which --all lists")
+    return lines

@@ -1,0 +1,100 @@
+"""The formulas for a weighted sum of Gaussians whose stds are all positive."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+# Bisection alone crosses any bracket of doubles that a mixture can have within this many steps.
+MAX_ROOT_STEPS = 400
+# A standard normal has no representable mass beyond this.
+FAR = 40.0
+
+
+def normal_cdf(z: Tensor) -> Tensor:
+    """Unlike `torch.special.ndtr`, this keeps its relative accuracy in the left tail."""
+    return 0.5 * torch.erfc(z * -math.sqrt(0.5))
+
+
+def safe_log(weights: Tensor) -> Tensor:
+    """The logarithm, with a gradient of 0 and not NaN at a weight of 0."""
+    unused = weights == 0
+    return torch.where(unused, -math.inf, torch.where(unused, 1.0, weights).log())
+
+
+class Gaussians(NamedTuple):
+    """Components last: each tensor is `(*batch, m)`."""
+
+    weights: Tensor
+    means: Tensor
+    stds: Tensor
+
+    def standardize(self, y: Tensor) -> Tensor:
+        """The distance of `y` from each component, in stds. An infinite `y` has no gradient."""
+        y = y.unsqueeze(-1)
+        infinite = y.isinf()
+        z = (torch.where(infinite, 0.0, y) - self.means) / self.stds
+        return torch.where(infinite, y.detach(), z)
+
+    def log_joint(self, y: Tensor) -> Tensor:
+        """The log of each component's weight times its density at `y`."""
+        z = (y.unsqueeze(-1) - self.means) / self.stds
+        return safe_log(self.weights) - self.stds.log() - LOG_SQRT_2PI - 0.5 * z * z
+
+    def below(self, y: Tensor) -> Tensor:
+        return (self.weights * normal_cdf(self.standardize(y))).sum(-1)
+
+    def above(self, y: Tensor) -> Tensor:
+        return (self.weights * normal_cdf(-self.standardize(y))).sum(-1)
+
+    def quantile(self, below: Tensor, above: Tensor) -> Tensor:
+        """The point with these masses on its two sides; the smaller one keeps its digits.
+
+        Gradients come from the implicit function theorem, not from the search.
+        """
+        side = torch.where(below <= above, 1.0, -1.0).to(self.means.dtype)
+        mass = torch.where(below <= above, below, above).clamp(min=torch.finfo(side.dtype).tiny)
+        mirrored = Gaussians(self.weights, self.means * side.unsqueeze(-1), self.stds)
+        with torch.no_grad():
+            root = _left_quantile(mirrored, mass)
+        if torch.is_grad_enabled() and any(t.requires_grad for t in (*mirrored, mass)):
+            density = mirrored.log_joint(root).exp().sum(-1).detach()
+            miss = mass - mirrored.below(root)
+            root = root + (miss - miss.detach()) / density.clamp(min=torch.finfo(side.dtype).tiny)
+        return side * root
+
+
+def _left_quantile(gaussians: Gaussians, mass: Tensor) -> Tensor:
+    """Newton's method inside a bracket, on the probit scale, where one Gaussian is a line."""
+    parts = torch.broadcast_tensors(*gaussians, mass.unsqueeze(-1))
+    shape, m = parts[0].shape[:-1], parts[0].shape[-1]
+    weights, means, stds, target = (part.reshape(-1, m).double() for part in parts)
+    target = torch.special.ndtri(target[:, 0])
+    each = means + stds * target.unsqueeze(-1)
+    low = torch.where(weights == 0, math.inf, each).amin(-1)
+    high = torch.where(weights == 0, -math.inf, each).amax(-1)
+    y = (weights * each).sum(-1)
+    root = y.clone()
+    index = torch.arange(len(y), device=y.device)
+    eps = torch.finfo(torch.float64).eps
+    last_step = high - low
+    for _ in range(MAX_ROOT_STEPS):
+        z = (y.unsqueeze(-1) - means) / stds
+        probit = torch.special.ndtri((weights * normal_cdf(z)).sum(-1).clamp(max=1))
+        slope = (weights / stds * torch.exp(0.5 * (probit.unsqueeze(-1) ** 2 - z * z))).sum(-1)
+        miss = probit - target
+        low, high = torch.where(miss < 0, y, low), torch.where(miss < 0, high, y)
+        newton = y - miss / slope
+        trusted = (newton >= low) & (newton <= high) & ((newton - y).abs() <= 0.5 * last_step)
+        moved = torch.where(trusted, newton, 0.5 * (low + high))
+        last_step = (moved - y).abs()
+        missed = miss.abs() > 4 * eps * (1 + target.abs())
+        root[index] = y = torch.where(missed, moved, y)
+        going = (missed & (last_step > eps * y.abs())).nonzero().squeeze(1)
+        if len(going) == 0:
+            break
+        state = (index, y, low, high, last_step, target, weights, means, stds)
+        index, y, low, high, last_step, target, weights, means, stds = (t[going] for t in state)
+    return root.reshape(shape).to(mass.dtype)

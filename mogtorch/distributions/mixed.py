@@ -1,0 +1,218 @@
+"""What every distribution made of atoms and a transformed Gaussian mixture has in common."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from mogtorch.distributions.gaussians import Gaussians, normal_cdf, safe_log
+from mogtorch.errors import InputError
+
+
+class Atoms(NamedTuple):
+    """Point masses. Both tensors are `(*batch, a)`; unused places have probability 0."""
+
+    values: Tensor
+    probs: Tensor
+
+
+class MixedDistribution(Distribution):
+    """Atoms beside a continuous part. A subclass says how the Gaussians map to original units.
+
+    The Gaussians' weights sum to 1. They are cut to `_range`, renormalised, and share
+    `_continuous_mass` between them. Values outside the support are allowed everywhere and have
+    density 0.
+    """
+
+    has_rsample = True
+
+    @property
+    def _atoms(self) -> Atoms:
+        raise NotImplementedError
+
+    @property
+    def _gaussians(self) -> Gaussians:
+        raise NotImplementedError
+
+    @property
+    def _continuous_mass(self) -> Tensor:
+        raise NotImplementedError
+
+    @property
+    def _bounds(self) -> tuple[Tensor, Tensor]:
+        """The ends of the continuous part, in original units."""
+        infinity = torch.full_like(self._continuous_mass, math.inf)
+        return -infinity, infinity
+
+    @property
+    def _range(self) -> tuple[Tensor, Tensor]:
+        """The ends of the continuous part, on the Gaussians' scale."""
+        return self._bounds
+
+    def _forward(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Where `x` has a density; and there, its image and the log slope. Elsewhere, finite."""
+        inside = x.isfinite()
+        return inside, torch.where(inside, x, 0.0), torch.zeros_like(x)
+
+    def _backward(self, y: Tensor) -> Tensor:
+        return y
+
+    def log_prob(self, value: Any) -> Tensor:
+        """The log density; at an atom, the log of its mass."""
+        x = self._tensor(value)
+        inside, y, log_slope = self._forward(x)
+        density = self._gaussians.log_joint(y).logsumexp(-1) + log_slope
+        density = torch.where(inside, density, -math.inf) + safe_log(self._renormalised_mass)
+        mass = self._atoms_where(x.unsqueeze(-1) == self._atoms.values)
+        return torch.where(x.isnan(), x, torch.where(mass > 0, safe_log(mass), density))
+
+    def cdf(self, value: Any) -> Tensor:
+        """P(X <= value)."""
+        x = self._tensor(value)
+        atoms = self._atoms_where(self._atoms.values <= x.unsqueeze(-1))
+        return (atoms + self._continuous_below(x)).clamp(0, 1)
+
+    def sf(self, value: Any) -> Tensor:
+        """P(X > value), accurate far into the right tail."""
+        x = self._tensor(value)
+        atoms = self._atoms_where(self._atoms.values > x.unsqueeze(-1))
+        above = self._gaussians.above(self._image(x)) - self._outside[1]
+        return (atoms + self._renormalised_mass * above).clamp(0, 1)
+
+    def icdf(self, value: Any) -> Tensor:
+        """The smallest x whose `cdf` reaches the probability; 0 and 1 give the support's ends."""
+        q = self._tensor(value)
+        if bool(((q < 0) | (q > 1)).any()):
+            raise InputError("icdf takes probabilities from 0 to 1; divide percentages by 100")
+        values, probs = self._atoms
+        if values.shape[-1] == 0:
+            return self._with_ends(q, self._continuous_quantile(q, 1 - q))
+        tops = self.cdf(values.movedim(-1, 0)).movedim(0, -1)
+        slack = 4 * torch.finfo(q.dtype).eps * tops  # the rounding of a sum of probabilities
+        passed = q.unsqueeze(-1) > tops + slack
+        below = q - self._atoms_where(passed)
+        above = (1 - q) - self._atoms_where(~passed)
+        # The answer is the next atom, unless the continuous part gets there first.
+        ahead = torch.where(passed | (probs == 0), math.inf, values).amin(-1)
+        between = torch.where(
+            (self._continuous_mass == 0) | (below >= self._continuous_below(ahead)),
+            math.inf,
+            self._continuous_quantile(below, above),
+        )
+        return self._with_ends(q, torch.minimum(torch.minimum(ahead, between), self._ends[1]))
+
+    def component_probs(self, value: Any) -> Tensor:
+        """The probability that each component produced `value`, on a last axis.
+
+        A mass beats a density, so a value on an atom belongs to it. The result is NaN where
+        the value is impossible.
+        """
+        x = self._tensor(value)
+        inside, y, _ = self._forward(x)
+        shares = self._gaussians.log_joint(y).softmax(-1)
+        shares = torch.where((inside & (self._continuous_mass > 0)).unsqueeze(-1), shares, math.nan)
+        masses = self._atoms.probs * (x.unsqueeze(-1) == self._atoms.values)
+        total = masses.sum(-1, keepdim=True)
+        masses = masses / torch.where(total > 0, total, 1.0)
+        return self._join(torch.where(total > 0, 0.0, shares), masses)
+
+    def _join(self, for_gaussians: Tensor, for_atoms: Tensor) -> Tensor:
+        return torch.cat([for_gaussians, for_atoms], -1)
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        """Draws through `icdf`, so that gradients reach every parameter, the weights too."""
+        return self.icdf(self._uniform(sample_shape))
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        weights, means, stds = self._gaussians
+        values, probs = self._atoms
+        start, stop = (normal_cdf(self._gaussians.standardize(end)) for end in self._range)
+        chances = weights * (stop - start) * self._renormalised_mass.unsqueeze(-1)
+        edges = torch.cat([chances, probs], -1).cumsum(-1)
+        selector = (edges < self._uniform(sample_shape).unsqueeze(-1) * edges[..., -1:]).sum(-1)
+
+        def selected(table: Tensor, first: int = 0) -> Tensor:
+            index = (selector - first).clamp(0, table.shape[-1] - 1).unsqueeze(-1)
+            return table.expand(*selector.shape, -1).gather(-1, index).squeeze(-1)
+
+        z = torch.special.ndtri(selected(start).lerp(selected(stop), self._uniform(sample_shape)))
+        x = self._backward(selected(means) + selected(stds) * z).clamp(*self._bounds)
+        m = weights.shape[-1]
+        return torch.where(selector < m, x, selected(values, m)) if values.shape[-1] else x
+
+    @property
+    def _outside(self) -> tuple[Tensor, Tensor]:
+        """The Gaussians' mass below and above the range."""
+        low, high = self._range
+        return self._gaussians.below(low), self._gaussians.above(high)
+
+    @property
+    def _renormalised_mass(self) -> Tensor:
+        below, above = self._outside
+        return self._continuous_mass / (1 - below - above)
+
+    @property
+    def _ends(self) -> tuple[Tensor, Tensor]:
+        """The ends of the support, atoms included."""
+        values, probs = self._atoms
+        places = torch.cat([torch.stack(self._bounds, -1), values], -1)
+        mass = self._continuous_mass
+        unused = torch.cat([torch.stack([mass, mass], -1), probs], -1) == 0
+        return (
+            torch.where(unused, math.inf, places).amin(-1),
+            torch.where(unused, -math.inf, places).amax(-1),
+        )
+
+    def _with_ends(self, q: Tensor, x: Tensor) -> Tensor:
+        first, last = self._ends
+        x = torch.where(q == 0, first, torch.where(q == 1, last, x))
+        return torch.where((q + self._continuous_mass).isnan(), math.nan, x)
+
+    def _image(self, x: Tensor) -> Tensor:
+        """`x` on the Gaussians' scale; the range's end for a value beyond the bounds."""
+        inside, y, _ = self._forward(x)
+        low, high = self._range
+        beyond = torch.where(x <= self._bounds[0], low, high)
+        return torch.where(inside, y, torch.where(x.isnan(), x, beyond))
+
+    def _continuous_below(self, x: Tensor) -> Tensor:
+        return self._renormalised_mass * (self._gaussians.below(self._image(x)) - self._outside[0])
+
+    def _continuous_quantile(self, below: Tensor, above: Tensor) -> Tensor:
+        usable = (below > 0) & (above > 0) & (self._continuous_mass > 0)
+        scale = torch.where(usable, self._renormalised_mass, 1.0)
+        left, right = (
+            torch.where(usable, mass / scale + cut, 0.5)
+            for mass, cut in zip((below, above), self._outside, strict=True)
+        )
+        x = self._backward(self._gaussians.quantile(left, right)).clamp(*self._bounds)
+        return torch.where(usable, x, torch.where(below <= 0, *self._bounds))
+
+    def _atoms_where(self, chosen: Tensor) -> Tensor:
+        return (self._atoms.probs * chosen).sum(-1)
+
+    def _uniform(self, sample_shape: Any) -> Tensor:
+        like = self._gaussians.means
+        shape = self._extended_shape(torch.Size(sample_shape))
+        draws = torch.rand(shape, dtype=like.dtype, device=like.device)
+        eps = torch.finfo(like.dtype).eps
+        return draws.clamp(eps, 1 - eps)
+
+    def _tensor(self, value: Any) -> Tensor:
+        like = self._gaussians.means
+        if isinstance(value, Tensor):
+            x = value.to(like.device, like.dtype)
+        else:
+            listed = value.to_numpy() if hasattr(value, "to_numpy") else value
+            listed = listed.copy() if hasattr(listed, "strides") else listed
+            x = torch.tensor(listed, dtype=like.dtype, device=like.device)
+        try:
+            return torch.broadcast_tensors(x, like[..., 0])[0]
+        except RuntimeError:
+            raise InputError(
+                f"values of shape {tuple(x.shape)} do not match the batch shape "
+                f"{tuple(self.batch_shape)}; observations come first, so try values[:, None]"
+            ) from None

@@ -1,0 +1,115 @@
+"""The mixture of Gaussians."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from mogtorch.distributions.gaussians import Gaussians
+from mogtorch.distributions.mixed import Atoms, MixedDistribution
+from mogtorch.errors import InputError
+
+# Weights typed to four or five decimals pass; they are then scaled to sum to 1.
+WEIGHT_SUM_TOLERANCE = 1e-3
+
+
+class GaussianMixture(MixedDistribution):
+    """A batch of mixtures of Gaussians. The three arguments broadcast to `(*batch, m)`.
+
+    A std of 0 makes its component an atom, and a weight of 0 leaves it unused. Anything but a
+    tensor is read as float64.
+
+    >>> mixture = GaussianMixture([0.25, 0.75], [0, 4], [1, 0])
+    >>> mixture.mean.item(), mixture.icdf(0.5).item()
+    (3.0, 4.0)
+    """
+
+    arg_constraints = {  # noqa: RUF012
+        "weights": constraints.simplex,
+        "means": constraints.real_vector,
+        "stds": constraints.independent(constraints.nonnegative, 1),
+    }
+    support = constraints.real
+
+    def __init__(
+        self, weights: Any, means: Any, stds: Any, validate_args: bool | None = None
+    ) -> None:
+        self.weights, self.means, self.stds = _broadcast(weights=weights, means=means, stds=stds)
+        if validate_args is not False:
+            self._check()
+            self.weights = self.weights / self.weights.sum(-1, keepdim=True)
+        super().__init__(self.weights.shape[:-1], validate_args=False)
+
+    def _check(self) -> None:
+        total = self.weights.sum(-1)
+        rules = [
+            ("weights", self.weights, self.weights >= 0, "must be 0 or more"),
+            ("weights", total, (total - 1).abs() <= WEIGHT_SUM_TOLERANCE, "must sum to 1"),
+            ("means", self.means, self.means.isfinite(), "must be finite"),
+            ("stds", self.stds, (self.stds >= 0) & self.stds.isfinite(), "must be finite and >= 0"),
+        ]
+        for name, values, valid, rule in rules:
+            if not bool(valid.all()):
+                place = (~valid).nonzero()[0].tolist()
+                where = f" at {place}" if place else ""
+                raise InputError(f"{name} {rule}, but got {values[tuple(place)].item():g}{where}")
+
+    @property
+    def mean(self) -> Tensor:
+        return (self.weights * self.means).sum(-1)
+
+    @property
+    def variance(self) -> Tensor:
+        offsets = self.means - self.mean.unsqueeze(-1)
+        return (self.weights * (self.stds**2 + offsets**2)).sum(-1)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "GaussianMixture":
+        parts = (part.expand(*batch_shape, -1) for part in (self.weights, self.means, self.stds))
+        weights, means, stds = parts
+        return GaussianMixture(weights, means, stds, validate_args=False)
+
+    @property
+    def _atoms(self) -> Atoms:
+        return Atoms(self.means, torch.where(self.stds == 0, self.weights, 0.0))
+
+    @property
+    def _continuous_mass(self) -> Tensor:
+        return torch.where(self.stds == 0, 0.0, self.weights).sum(-1)
+
+    @property
+    def _gaussians(self) -> Gaussians:
+        # With no continuous part, any valid weights will do, since their mass is 0.
+        mass = self._continuous_mass.unsqueeze(-1)
+        weights = torch.where(mass == 0, 1.0, torch.where(self.stds == 0, 0.0, self.weights))
+        stds = torch.where(self.stds == 0, 1.0, self.stds)
+        return Gaussians(weights / weights.sum(-1, keepdim=True), self.means, stds)
+
+    def _join(self, for_gaussians: Tensor, for_atoms: Tensor) -> Tensor:
+        return for_gaussians + for_atoms
+
+    def __repr__(self) -> str:
+        parts = (f"{name}={getattr(self, name).detach()}" for name in self.arg_constraints)
+        return f"GaussianMixture({', '.join(parts)})"
+
+
+def _broadcast(**given: Any) -> list[Tensor]:
+    tensors = [value for value in given.values() if isinstance(value, Tensor)]
+    floats = {tensor.dtype for tensor in tensors if tensor.is_floating_point()}
+    dtype = torch.float32 if floats == {torch.float32} else torch.float64
+    device = tensors[0].device if tensors else torch.device("cpu")
+    parts = []
+    for name, value in given.items():
+        try:
+            tensor = (
+                value if isinstance(value, Tensor) else torch.from_numpy(np.array(value, float))
+            )
+        except (TypeError, ValueError, RuntimeError):
+            raise InputError(f"{name} must be a tensor, an array or a list of numbers") from None
+        parts.append(torch.atleast_1d(tensor.to(device, dtype)))
+    try:
+        return list(torch.broadcast_tensors(*parts))
+    except RuntimeError:
+        shapes = ", ".join(f"{n} {tuple(p.shape)}" for n, p in zip(given, parts, strict=True))
+        raise InputError(f"the shapes do not match: {shapes}; components come last") from None

@@ -1,0 +1,79 @@
+"""Integrals over a Gaussian component in original units, by tanh-sinh quadrature."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mogtorch.distributions.gaussians import LOG_SQRT_2PI
+from mogtorch.distributions.transform import PowerTransform
+
+# Stds to either side of the integrand's peak. The mass beyond is below 1e-18.
+REACH = 9.0
+# The rule's own variable runs to here, where a node is 1e-13 of the window from its end.
+RULE_END = 3.0
+# Enough for ten digits, also where the odds turn a wide Gaussian into a sharp step.
+NODES = 321
+# Quadrature stops where 1 + power * y falls to this; the rest, up to the pole, has a closed form.
+POLE_GAP = 1e-8
+
+
+def component_nodes(
+    mean: Tensor, std: Tensor, transform: PowerTransform, count: int = NODES
+) -> tuple[Tensor, Tensor]:
+    """Nodes in original units, and their masses, both `(count, *batch)`, for one Gaussian.
+
+    The masses sum to the Gaussian's mass within the transform's range.
+    """
+    start, stop = _window(mean, std, transform)
+    t = torch.linspace(-RULE_END, RULE_END, count, dtype=mean.dtype, device=mean.device)
+    t = t.reshape(-1, *[1] * mean.ndim)
+    angle = math.pi / 2 * t.sinh()
+    widths = (2 * RULE_END / (count - 1)) * math.pi / 4 * t.cosh() / angle.cosh() ** 2
+    z = start + (stop - start) * torch.sigmoid(2 * angle)
+    masses = (stop - start) * widths * torch.exp(-0.5 * z * z - LOG_SQRT_2PI)
+    return transform.inv(mean + std * z), masses
+
+
+def pole_moment(mean: Tensor, std: Tensor, transform: PowerTransform, order: int) -> Tensor:
+    """What the last stretch before the pole of a negative power adds to E[|x - bound|**order].
+
+    There x grows as `(1 + power * y)**(1 / power)`, so the moment is infinite for powers from
+    `-order` to 0. A pole beyond the window counts as absent: no feasible sample could show it.
+    """
+    has_pole, pole = _pole(transform)
+    start, stop = _window(mean, std, transform)
+    z = (pole - mean) / std
+    reached = has_pole & torch.where(pole > 0, z <= stop, z >= start)
+    power = torch.where(reached, transform.power, -2.0 * order)
+    rate = 1 + order / power
+    density = torch.exp(-0.5 * z * z - LOG_SQRT_2PI) / (std * -power)
+    stretch = transform.scale**order * density * POLE_GAP**rate / rate
+    return torch.where(reached, torch.where(rate > 0, stretch, math.inf), 0.0)
+
+
+def _pole(transform: PowerTransform) -> tuple[Tensor, Tensor]:
+    """Where x reaches infinity at a finite y, and the y at which quadrature stops short of it."""
+    has_pole = (transform.power < 0) & ~transform.is_odds
+    return has_pole, (POLE_GAP - 1) / torch.where(has_pole, transform.exponent, 1.0)
+
+
+def _window(mean: Tensor, std: Tensor, transform: PowerTransform) -> tuple[Tensor, Tensor]:
+    """The stretch, in stds from the mean, that holds the mass and the second moment."""
+    low, high = transform.range
+    has_pole, pole = _pole(transform)
+    low = torch.where(has_pole & (pole < 0), pole, low)
+    high = torch.where(has_pole & (pole > 0), pole, high)
+    with torch.no_grad():
+        # x**2 pulls the peak toward the open side, to the root of z (base + power std z) = 2 std.
+        base = (1 + transform.exponent * mean).clamp(min=POLE_GAP)
+        pull = 4 * std / (base + (base**2 + 8 * transform.power.clamp(min=0) * std**2).sqrt())
+        pull = torch.where(transform.is_identity | transform.is_odds, 0.0, pull)
+        left = REACH + torch.where(transform.lower.isinf(), pull, 0.0)
+        right = REACH + torch.where(transform.upper.isinf(), pull, 0.0)
+    start = (torch.where(low.isinf(), 0.0, low) - mean) / std
+    stop = (torch.where(high.isinf(), 0.0, high) - mean) / std
+    return (
+        torch.where(low.isinf(), -left, start.clamp(-left, right)),
+        torch.where(high.isinf(), right, stop.clamp(-left, right)),
+    )

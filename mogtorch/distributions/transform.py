@@ -1,0 +1,148 @@
+"""Bounds and the Box-Cox power as one increasing transform."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.distributions import Transform, constraints
+
+# Below this size of power * log x, a series keeps the derivatives that division would cancel.
+SERIES_BELOW = 1e-2
+
+
+def box_cox(log_x: Tensor, power: Tensor) -> Tensor:
+    """`(x**power - 1) / power`, equation 6 of Poland and Shachter (1993), smooth through 0."""
+    zero = power == 0
+    divisor = torch.where(zero, 1.0, power)
+    v = log_x * power
+    direct = torch.expm1(v) / divisor
+    if not power.requires_grad:
+        return torch.where(zero, log_x, direct)
+    small = v.abs() < SERIES_BELOW
+    series = _polynomial(torch.where(small, v, 0.0), [1 / math.factorial(k) for k in range(1, 8)])
+    return torch.where(small | zero, log_x * series, direct)
+
+
+def inverse_box_cox(y: Tensor, power: Tensor) -> Tensor:
+    """The `log x` that `box_cox` maps to `y`; infinite at and beyond the end of its range."""
+    zero = power == 0
+    v = (torch.where(zero & y.isinf(), 0.0, y) * power).clamp(min=-1)
+    direct = torch.log1p(v) / torch.where(zero, 1.0, power)
+    if not (torch.is_grad_enabled() and power.requires_grad):
+        return torch.where(zero, y, direct)
+    small = v.abs() < SERIES_BELOW
+    series = _polynomial(torch.where(small, -v, 0.0), [1 / k for k in range(1, 10)])
+    return torch.where(small, y * series, direct)
+
+
+def _polynomial(x: Tensor, coefficients: list[float]) -> Tensor:
+    total = coefficients[-1] * x
+    for coefficient in coefficients[-2:0:-1]:
+        total = (total + coefficient) * x
+    return total + coefficients[0]
+
+
+class PowerTransform(Transform):
+    """From original units to a mixture's scale, for a batch of variables.
+
+    The bounds first give a positive s: `x - lower`, `upper - x`, or with both the odds
+    `(x - lower) / (upper - x)`. The result is the Box-Cox power of `s / scale`, negated after a
+    reflection so that the transform always increases. Where `power` is NaN it is the identity.
+    A missing bound is infinite. All four tensors have the batch's shape.
+    """
+
+    bijective = True
+    sign = 1
+
+    def __init__(self, power: Tensor, scale: Tensor, lower: Tensor, upper: Tensor) -> None:
+        super().__init__()
+        self.power, self.scale, self.lower, self.upper = power, scale, lower, upper
+        self.is_identity = power.isnan()
+        self._from_lower = lower.isfinite() & ~self.is_identity
+        self._from_upper = upper.isfinite() & ~self.is_identity
+        self._reflected = self._from_upper & ~self._from_lower
+        self.is_odds = self._from_lower & self._from_upper
+        # Negating a reflection is the same as taking the opposite power of 1 / s.
+        self.exponent = torch.where(self._reflected, -power, power).nan_to_num(0.0)
+        self._lower = torch.where(self._from_lower, lower, 0.0)
+        self._upper = torch.where(self._from_upper, upper, 0.0)
+
+    @property
+    def parameters(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        return self.power, self.scale, self.lower, self.upper
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "PowerTransform":
+        """The transform with `function` applied to each parameter, to reshape or convert it."""
+        return PowerTransform(*map(function, self.parameters))
+
+    @constraints.dependent_property(is_discrete=False, event_dim=0)
+    def domain(self) -> constraints.Constraint:  # type: ignore[override]
+        return constraints.interval(self.lower, self.upper)
+
+    @constraints.dependent_property(is_discrete=False, event_dim=0)
+    def codomain(self) -> constraints.Constraint:  # type: ignore[override]
+        return constraints.interval(*self.range)
+
+    @property
+    def range(self) -> tuple[Tensor, Tensor]:
+        """The ends of the transformed scale. A Gaussian reaches past any finite one."""
+        end = -1 / torch.where(self.exponent == 0, 1.0, self.exponent)
+        low = torch.where(self.exponent > 0, end, -math.inf)
+        high = torch.where(self.exponent < 0, end, math.inf)
+        return (
+            torch.where(self.is_identity, self.lower, low),
+            torch.where(self.is_identity, self.upper, high),
+        )
+
+    def log_ratio(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The increasing logarithm that the power acts on, and the log of its slope in `x`."""
+        if self._only_shifts:
+            log_ratio = torch.log((x - self._lower) / self.scale)
+            return log_ratio, -self.scale.log() - log_ratio
+        above = torch.where(self._from_lower, (x - self._lower) / self.scale, 1.0).log()
+        unit = torch.where(self._reflected, self.scale, 1.0)
+        below = torch.where(self._from_upper, (self._upper - x) / unit, 1.0).log()
+        width = torch.where(self.is_odds, self._upper - self._lower, 1.0)
+        return above - below, width.log() - self.scale.log() - above - below
+
+    def with_log_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The transformed values and the log of the transform's slope at `x`."""
+        log_ratio, log_slope = self.log_ratio(x)
+        y = box_cox(log_ratio, self.exponent)
+        log_slope = torch.addcmul(log_slope, log_ratio, self.exponent)
+        if self._only_shifts:
+            return y, log_slope
+        return torch.where(self.is_identity, x, y), torch.where(self.is_identity, 0.0, log_slope)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.with_log_slope(self._tensor(x))[1]
+
+    def _call(self, x: Tensor) -> Tensor:
+        return self.with_log_slope(self._tensor(x))[0]
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        y = self._tensor(y)
+        log_ratio = inverse_box_cox(torch.where(self.is_identity, 0.0, y), self.exponent)
+        s = self.scale * torch.where(self._reflected, -log_ratio, log_ratio).exp()
+        if self._only_shifts:
+            return self._lower + s
+        x = torch.where(self._reflected, self._upper - s, self._lower + s)
+        # Measure from the nearer bound, where the digits are.
+        log_odds = log_ratio + self.scale.log()
+        gap = (self._upper - self._lower) * torch.sigmoid(-log_odds.abs())
+        between = torch.where(log_odds < 0, self._lower + gap, self._upper - gap)
+        return torch.where(self.is_identity, y, torch.where(self.is_odds, between, x))
+
+    @cached_property
+    def _only_shifts(self) -> bool:
+        return bool((self._from_lower & ~self._from_upper).all())
+
+    def _tensor(self, x: Tensor) -> Tensor:
+        if isinstance(x, Tensor):
+            return x
+        return torch.tensor(x, dtype=self.power.dtype, device=self.power.device)
+
+    def __repr__(self) -> str:
+        return f"PowerTransform(power={self.power}, lower={self.lower}, upper={self.upper})"

@@ -1,0 +1,74 @@
+"""What the data has to say about a fit made on its summary."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mogtorch.distributions.gaussians import safe_log
+from mogtorch.distributions.transform import PowerTransform
+from mogtorch.fitting.estimates import Estimates
+from mogtorch.fitting.scales import Scales, standardize
+from mogtorch.fitting.sizes import Choice
+from mogtorch.kernels.interface import Detail, Grid, HotPass
+from mogtorch.sources.points import Points
+
+# The most that a summary may misjudge the loss. What the fit loses by that is of second order,
+# and far below the 1e-4 nats that are promised.
+SUMMARY_TOLERANCE = 3e-4
+# The error must also be this many times smaller than the lead over the next best candidate.
+SAFE_LEAD = 4
+# A component needs finer points when its std is within this factor of the summary's floor.
+NEAR_FLOOR = 1.25
+# How far a fit's mean may be from the sample's, in sample stds, and the nodes that tell.
+MEAN_TOLERANCE = 0.5
+MEAN_NODES = 49
+
+
+def loss_on(hot_pass: HotPass, points: Points, found: Estimates) -> Tensor:
+    """The cross entropy of each variable's continuous part on `points`, in original units."""
+    parameters = torch.stack([safe_log(found.weights), found.means, found.stds.log()])
+
+    def log_likelihood(on: Points, variable: Tensor, rows: Tensor) -> Tensor:
+        grid = Grid(on.values, on.weights, on.weights, on.lengths)
+        return hot_pass(grid, variable, parameters[:, rows], Detail.LIKELIHOOD).log_likelihood
+
+    total = torch.empty_like(found.power)
+    plain, powered = (found.power.isnan() == which for which in (True, False))
+    plain, powered = plain.nonzero().squeeze(1), powered.nonzero().squeeze(1)
+    total[plain] = log_likelihood(points, plain, plain)
+    if len(powered):
+        part = points.take(powered)
+        columns = (found.power, found.scale, found.lower, found.upper)
+        transform = PowerTransform(*torch.stack(columns)[:, powered].unsqueeze(2))
+        y, log_slope = transform.with_log_slope(part.values)
+        variable = torch.arange(len(powered), device=powered.device)
+        total[powered] = log_likelihood(part._replace(values=y), variable, powered)
+        total[powered] += log_slope.mul_(part.weights).sum(1)
+    return -total / points.totals
+
+
+def too_coarse(scales: Scales, choice: Choice, error: Tensor) -> Tensor:
+    """Whether a finer summary could change the fit. `error` is how far off its loss was."""
+    values, marks, lumped = (
+        table[choice.row].unsqueeze(1)
+        for table in (scales.grid.values, scales.grid.marks, scales.lumped)
+    )
+    _, means, log_stds = choice.parameters[:, :, : int(choice.size.max())].unsqueeze(3)
+    used = torch.arange(means.shape[1], device=means.device) < choice.size.unsqueeze(1)
+    near = (values - means).abs_() < log_stds.exp()
+    held = (lumped & near & (log_stds - math.log(NEAR_FLOOR) < marks)).any(2) & used
+    return held.any(1) | (error.abs() > (choice.margin / SAFE_LEAD).clamp(max=SUMMARY_TOLERANCE))
+
+
+def mean_is_off(found: Estimates, points: Points) -> Tensor:
+    """Whether a power gave a tail so heavy that the fit's mean is far from the sample's."""
+    off = found.power.isfinite()
+    powered = off.nonzero().squeeze(1)
+    if len(powered):
+        continuous = found.take(powered).without_atoms().trimmed().distribution([len(powered)])
+        fitted, _ = continuous.mean_and_variance(MEAN_NODES)
+        weights = points.weights / points.totals.unsqueeze(1)
+        _, mean, std = standardize(points.values[powered], weights[powered])
+        off[powered] = ~((fitted - mean).abs() <= MEAN_TOLERANCE * std)
+    return off

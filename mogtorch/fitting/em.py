@@ -1,0 +1,192 @@
+"""EM on weighted points, accelerated by damped Newton steps.
+
+A row is one mixture on one variable's points. Parameters are `(3, rows, m)`: log weights, means
+and log stds. A point's mark is the log of the smallest std that its spacing can support, and a
+component's floor is the mean mark of the points that it is responsible for.
+"""
+
+import functools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mogtorch.kernels.interface import MARK, Detail, Grid, HotPass, Statistics
+
+# Keeps the logarithms finite for a component that has lost all its points.
+TINY = 1e-200
+# Damping is in units of EM's own curvature: at 1 a step is about as long as one of EM, and at 0 it
+# is Newton's.
+FIRST_DAMPING = 0.01
+MIN_DAMPING = 1e-10
+MAX_DAMPING = 1e4
+LESS_DAMPING, MORE_DAMPING = 0.1, 8.0
+# Damping hides part of what is left to gain along directions as flat as this.
+FLAT = 0.03
+# No step moves a log weight, a log std, or a mean in stds, by more than this.
+MAX_STEP = 0.7
+# A row also stops when what it has left to gain is below this share of its distance from the bar.
+HOPELESS = 0.05
+# The rounding error of a loss of order 1.
+NOISE = 1e-14
+# The curvature that ties a std to its floor, relative to its own.
+STIFF = 1e20
+
+
+class Goal(NamedTuple):
+    """When each row stops. `bar` is the loss that it would have to beat to be of any use."""
+
+    tolerance: Tensor
+    cycles: int
+    bar: Tensor | None
+
+
+class Descent(NamedTuple):
+    """Where each row ended, its loss there, and whether it met the tolerance."""
+
+    parameters: Tensor
+    loss: Tensor
+    converged: Tensor
+
+
+def log_floors(sums: Tensor) -> Tensor:
+    return sums[MARK] / sums[0].clamp(min=TINY)
+
+
+def maximize(parameters: Tensor, sums: Tensor) -> Tensor:
+    """The M-step, equations 12 and 13 of Poland and Shachter (1993).
+
+    `sums` holds moments about the current means, so that the variance never comes from
+    subtracting two large numbers.
+    """
+    _, mean, log_std = parameters
+    mass = sums[0].clamp(min=TINY)
+    shift, square, floor = sums[1] / mass, sums[2] / mass, sums[MARK] / mass
+    log_ratio = torch.addcmul(square, shift, shift, value=-1).clamp_(min=TINY).log_()
+    return torch.stack(
+        [
+            mass.log_(),
+            torch.addcmul(mean, shift, log_std.exp()),
+            torch.maximum(log_std.add(log_ratio, alpha=0.5), floor),
+        ]
+    )
+
+
+def plain_steps(
+    hot_pass: HotPass, grid: Grid, variable: Tensor, parameters: Tensor, steps: int
+) -> tuple[Tensor, Tensor]:
+    """Unaccelerated EM. The loss returned is that before the last step."""
+    for _ in range(steps):
+        statistics = hot_pass(grid, variable, parameters, Detail.SUMS)
+        parameters = maximize(parameters, statistics.sums)
+    return parameters, -statistics.log_likelihood
+
+
+def descend(
+    hot_pass: HotPass,
+    grid: Grid,
+    variable: Tensor,
+    parameters: Tensor,
+    goal: Goal,
+    damping: float = FIRST_DAMPING,
+) -> Descent:
+    """Iterate until a row has too little left to gain, and then drop it from the batch.
+
+    A cycle is a damped Newton step and then a step of EM, which pulls it back into the loss's
+    curved valley. A cycle that raises the loss is undone and the damping raised, so at worst
+    this is EM itself.
+    """
+    now = hot_pass(grid, variable, parameters, Detail.CURVATURE)
+    result = Descent(parameters.clone(), -now.log_likelihood, variable >= 0)
+    index = torch.arange(len(variable), device=variable.device)
+    dampings = torch.full_like(goal.tolerance, damping)
+    for _ in range(goal.cycles):
+        step = _newton_step(parameters, now, dampings)
+        enough = goal.tolerance[index]
+        if goal.bar is not None:
+            enough = enough.maximum(-HOPELESS * (now.log_likelihood + goal.bar[index]))
+        going = (step.promised * (1 + dampings / FLAT) >= enough).nonzero().squeeze(1)
+        if len(going) < len(index):
+            index, variable, dampings = index[going], variable[going], dampings[going]
+            parameters, step, now = parameters[:, going], step.take(going), now.take(going)
+        if len(index) == 0:
+            break
+
+        trial, _ = plain_steps(hot_pass, grid, variable, step.parameters, 1)
+        then = hot_pass(grid, variable, trial, Detail.CURVATURE)
+        gain = then.log_likelihood - now.log_likelihood
+        # A floor that rises under a component may cost up to that component's weight.
+        forced = ((trial[2] - parameters[2]).clamp_(min=0) * step.floored_mass).sum(1)
+        accepted = (gain + forced >= -NOISE) | (dampings >= MAX_DAMPING)
+        undone = (~accepted).nonzero().squeeze(1)
+        if len(undone):
+            trial[:, undone] = parameters[:, undone]
+            then.put(undone, now.take(undone))
+        parameters, now = trial, then
+        result.parameters[:, index], result.loss[index] = parameters, -now.log_likelihood
+        factor = torch.where(accepted, torch.where(step.definite, LESS_DAMPING, 1.0), MORE_DAMPING)
+        dampings = (dampings * factor).clamp_(MIN_DAMPING, MAX_DAMPING)
+    result.converged[index] = False
+    return result
+
+
+class _Step(NamedTuple):
+    parameters: Tensor
+    promised: Tensor  # the gain in the quadratic model
+    definite: Tensor  # whether the true curvature could be used
+    floored_mass: Tensor  # the weights of the components whose std is held by its floor
+
+    def take(self, rows: Tensor) -> "_Step":
+        return _Step(self.parameters[:, rows], *(table[rows] for table in self[1:]))
+
+
+def _newton_step(parameters: Tensor, statistics: Statistics, damping: Tensor) -> _Step:
+    """A Levenberg-Marquardt step in log weights, means in stds, and log stds.
+
+    The weights are left free, with their sum subtracted from the log-likelihood. The optimum is
+    the same, and there is no constraint to carry.
+    """
+    _, rows, m = parameters.shape
+    log_weight, _, log_std = parameters
+    sums, weight = statistics.sums, log_weight.exp()
+    gradient = torch.stack([sums[0] - weight, sums[1], sums[2] - sums[0]], 1)
+    room = log_std - log_floors(sums)
+    scale = torch.maximum(sums[0], weight)
+    floored_mass = scale * (2 * room * sums[0] + gradient[:, 2] < 0)
+
+    # A floored std is tied to its floor by a stiff spring.
+    stiffness = floored_mass * STIFF
+    gradient[:, 2] *= floored_mass == 0
+    ridge = scale * damping.unsqueeze(1)
+    ridge = torch.stack([ridge + weight, ridge, 2 * ridge + stiffness], 1).view(rows, 3 * m)
+    pull = gradient.clone()
+    pull[:, 2] -= stiffness * room
+    pull = pull.view(rows, 3 * m, 1)
+
+    curvature = statistics.outer.clone()
+    own = _second_derivatives(sums.dtype, sums.device) @ sums[:MARK].reshape(MARK, -1)
+    blocks = curvature.view(rows, 3, m, 3, m).diagonal(dim1=2, dim2=4)
+    blocks -= own.view(3, 3, rows, m).permute(2, 0, 1, 3)
+    curvature.diagonal(dim1=1, dim2=2).add_(ridge)
+    factor, failed = torch.linalg.cholesky_ex(curvature)
+    indefinite = failed.nonzero().squeeze(1)
+    if len(indefinite):
+        # Near a saddle, fall back on the outer product of the scores, which is never indefinite.
+        fallback = statistics.outer[indefinite]
+        ridge[:, :m] -= weight
+        fallback.diagonal(dim1=1, dim2=2).add_(ridge[indefinite])
+        factor[indefinite] = torch.linalg.cholesky_ex(fallback)[0]
+    step = torch.cholesky_solve(pull, factor).view(rows, 3, m).nan_to_num_(0.0, 0.0, 0.0)
+    promised = 0.5 * (step * gradient).sum((1, 2)).abs() + (floored_mass * room.abs()).sum(1)
+    step *= (MAX_STEP / step.abs().amax((1, 2), keepdim=True)).clamp_(max=1)
+    step[:, 1] *= log_std.exp()
+    return _Step(parameters + step.transpose(0, 1), promised, failed == 0, floored_mass)
+
+
+@functools.cache
+def _second_derivatives(dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A weighted Gaussian's second derivatives, over itself, as polynomials in z: `(9, 5)`."""
+    one, z, square = [1, 0, 0, 0, 0], [0, 1, 0, 0, 0], [-1, 0, 1, 0, 0]
+    cube, fourth = [0, -3, 0, 1, 0], [1, 0, -4, 0, 1]
+    table = [one, z, square, z, square, cube, square, cube, fourth]
+    return torch.tensor(table, dtype=dtype, device=device)

@@ -1,0 +1,129 @@
+"""The method, for one block of variables: summarise, transform, fit each size, choose, check."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from mogtorch.fitting import checks, estimates
+from mogtorch.fitting.estimates import Estimates, Outcome
+from mogtorch.fitting.intake import Intake
+from mogtorch.fitting.options import Options
+from mogtorch.fitting.power import power_range
+from mogtorch.fitting.scales import Scales, make_scales
+from mogtorch.fitting.sizes import Choice, choose
+from mogtorch.kernels.interface import HotPass
+from mogtorch.sources.points import Points
+from mogtorch.sources.summary import Summary, concatenate, summarize
+
+# A summary has this many points, times a power of FINER.
+COARSEST = 128
+FINER = 4
+# A variable starts from the coarsest summary whose points stand for no more values than this.
+VALUES_PER_POINT = 128
+# The most points iterated on at a time, which bounds the memory of the search.
+CPU_POINTS = 1 << 19
+GPU_POINTS = 1 << 23
+# When a power's tail is too heavy, the next try has at least twice that power, and at least this.
+LIGHTER_POWER = 0.05
+
+
+class Block:
+    """Variables that are fitted together, with their sorted data in tiles."""
+
+    def __init__(self, hot_pass: HotPass, tiles: Sequence[Intake], options: Options) -> None:
+        self.hot_pass, self.options = hot_pass, options
+        self.data = [tile.points for tile in tiles]
+        self.result = result = estimates.concatenate([tile.estimates for tile in tiles])
+        self.lengths = torch.cat([points.lengths for points in self.data])
+        self.share = torch.cat([points.totals for points in self.data]) / result.count
+        # The atoms take their part of the loss, and leave the rest less than all the mass.
+        self.discrete_loss = result.cross_entropy - torch.xlogy(self.share, self.share)
+        ends = torch.cat([points.values[:, [0, -1]] for points in self.data])
+        bounds = result.lower.clone(), result.upper.clone()
+        self.allowed = power_range(ends, *bounds, options.power_limits)
+
+    def fit(self) -> Estimates:
+        """Fit each continuous part, and again wherever a check asks for it."""
+        levels = (self.lengths.double() / (VALUES_PER_POINT * COARSEST)).log2() / math.log2(FINER)
+        resolution = COARSEST * FINER ** levels.ceil().clamp(min=0).long()
+        on_all = torch.zeros_like(self.lengths, dtype=torch.bool)
+        pending = self.lengths > 0
+        while bool(pending.any()):
+            rows = self._next_rows(pending, resolution, on_all)
+            coarse, heavy = self._attempt(rows, int(resolution[rows[0]]), bool(on_all[rows[0]]))
+
+            summarised = (self.lengths[rows] > resolution[rows]) & ~on_all[rows]
+            coarse &= summarised
+            heavy &= ~coarse
+            settled = ~coarse & ~heavy
+            resolution[rows[coarse]] *= FINER
+            self._lighten(rows[heavy])
+            once_more = settled & summarised & self.options.exact
+            on_all[rows[once_more]] = True
+            pending[rows] = ~settled | once_more
+        return self.result
+
+    def _attempt(self, rows: Tensor, resolution: int, on_all: bool) -> tuple[Tensor, Tensor]:
+        """Fit `rows`. Say which need a finer summary, and which a lighter tail."""
+        allowed, auto = self.allowed.take(rows), self.options.power == "auto"
+        summary = self._summary(rows, resolution)
+        scales = scout = make_scales(summary, allowed, both=auto)
+        if on_all:
+            scales = make_scales(self._summary(rows, int(self.lengths.max())), allowed, both=auto)
+        choice = choose(self.hot_pass, scout, scales, self.share[rows], self.options)
+        found = self._store_mixtures(rows, scales, choice)
+
+        parts = self._parts(rows)
+        loss = torch.cat([checks.loss_on(self.hot_pass, p, found.take(at)) for p, at in parts])
+        chosen = (choice.size - 1).unsqueeze(1)
+        error = loss.unsqueeze(1) - choice.path.gather(1, chosen)
+        share, discrete = self.share[rows].unsqueeze(1), self.discrete_loss[rows].unsqueeze(1)
+        self.result.path[rows] = path = discrete + share * (choice.path + error)
+        self.result.cross_entropy[rows] = path.gather(1, chosen).squeeze(1)
+
+        coarse = checks.too_coarse(scales, choice, error.squeeze(1))
+        return coarse, checks.mean_is_off(found, summary.points) if auto else coarse & False
+
+    def _next_rows(self, pending: Tensor, resolution: Tensor, on_all: Tensor) -> Tensor:
+        """Waiting variables that are at the same stage, as many as memory allows."""
+        stage = resolution * 2 + on_all
+        rows = (pending & (stage == stage[pending].min())).nonzero().squeeze(1)
+        widths = torch.where(on_all, self.lengths, self.lengths.minimum(resolution))[rows]
+        padded = widths.cummax(0).values * torch.arange(1, len(rows) + 1, device=rows.device)
+        budget = CPU_POINTS if rows.device.type == "cpu" else GPU_POINTS
+        return rows[: max(1, int((padded <= budget).sum()))]
+
+    def _lighten(self, rows: Tensor) -> None:
+        """Rule out the powers that these variables had. From 1 up, that rules out all."""
+        least = (2 * self.result.power[rows]).clamp(min=LIGHTER_POWER)
+        self.allowed.low[rows] = torch.where(least < 1, least, math.inf)
+
+    def _summary(self, rows: Tensor, resolution: int) -> Summary:
+        return concatenate([summarize(points, resolution) for points, _ in self._parts(rows)])
+
+    def _parts(self, rows: Tensor) -> Iterator[tuple[Points, slice]]:
+        """The data of `rows`, tile by tile, with the stretch of `rows` that each part covers."""
+        firsts = rows.new_tensor([0, *(len(points.values) for points in self.data)]).cumsum(0)
+        edges = torch.searchsorted(rows, firsts).tolist()
+        for points, first, start, stop in zip(self.data, firsts, edges, edges[1:], strict=False):
+            if start < stop:
+                yield points.take(rows[start:stop] - first), slice(start, stop)
+
+    def _store_mixtures(self, rows: Tensor, scales: Scales, choice: Choice) -> Estimates:
+        """Record the chosen mixtures, on the transformed scale and sorted by mean."""
+        result, width = self.result, choice.parameters.shape[2]
+        unused = torch.arange(width, device=rows.device) >= choice.size.unsqueeze(1)
+        order = choice.parameters[1].masked_fill(unused, math.inf).argsort(dim=1, stable=True)
+        log_weights, means, log_stds = choice.parameters.gather(2, order.expand(3, -1, -1))
+        centre, spread = (part[choice.row].unsqueeze(1) for part in (scales.centre, scales.spread))
+        result.weights[rows, :width] = log_weights.masked_fill(unused, -math.inf).softmax(1)
+        result.means[rows, :width] = centre + spread * means
+        result.stds[rows, :width] = spread * log_stds.exp()
+        result.size[rows] = choice.size
+        result.outcome[rows] = torch.where(choice.converged, Outcome.OK, Outcome.NOT_CONVERGED)
+        targets = (result.power, result.scale, result.lower, result.upper)
+        for target, part in zip(targets, scales.transform.parameters, strict=True):
+            target[rows] = part[choice.row]
+        return result.take(rows)

@@ -1,0 +1,134 @@
+"""The numbers behind a `Fit`, as flat tensors."""
+
+import math
+from collections.abc import Callable, Sequence
+from enum import IntEnum
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mogtorch.distributions.fitted import FittedDistribution
+from mogtorch.distributions.mixed import Atoms
+from mogtorch.distributions.mixture import GaussianMixture
+from mogtorch.distributions.transform import PowerTransform
+
+
+class Outcome(IntEnum):
+    """How a variable's fit ended. Saved files hold the names, never the numbers."""
+
+    OK = 0
+    NOT_CONVERGED = 1
+    CONSTANT = 2
+    EMPTY = 3
+    INFINITE = 4
+    OUT_OF_BOUNDS = 5
+    NOT_NUMERIC = 6
+
+    @property
+    def status(self) -> str:
+        return "invalid" if self > Outcome.EMPTY else self.name.lower()
+
+    @property
+    def reason(self) -> str:
+        return (
+            "",
+            "did not converge",
+            "constant",
+            "no values",
+            "holds an infinite value",
+            "has a value outside its bounds",
+            "not numeric",
+        )[self]
+
+
+class Estimates(NamedTuple):
+    """A row per variable. The last six are `(variables, width)`; the others `(variables,)`.
+
+    Components are sorted by mean and atoms by value. Past a variable's own, their weights are 0.
+    """
+
+    outcome: Tensor
+    size: Tensor
+    count: Tensor
+    cross_entropy: Tensor
+    power: Tensor
+    scale: Tensor
+    lower: Tensor
+    upper: Tensor
+    weights: Tensor
+    means: Tensor
+    stds: Tensor
+    atom_values: Tensor
+    atom_probs: Tensor
+    path: Tensor
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Estimates":
+        return Estimates(*map(function, self))
+
+    def take(self, rows: Tensor | slice) -> "Estimates":
+        return self.map(lambda table: table[rows])
+
+    def without_atoms(self) -> "Estimates":
+        return self._replace(atom_values=self.atom_values[:, :0], atom_probs=self.atom_probs[:, :0])
+
+    def trimmed(self) -> "Estimates":
+        """Without the places that no variable uses, and with one way of filling the rest."""
+        components = self.size.clamp(min=1).unsqueeze(1)
+        atoms = (self.atom_probs > 0).sum(1, keepdim=True)
+        m, a = (int(used.max()) if len(used) else 0 for used in (components, atoms))
+        place = torch.arange(max(m, a, 1), device=atoms.device)
+        component = torch.minimum(place[: max(m, 1)], components - 1)
+        atom = torch.minimum(place[:a], (atoms - 1).clamp(min=0))
+        return self._replace(
+            weights=self.weights[:, : max(m, 1)].clone(),
+            means=self.means.gather(1, component),
+            stds=self.stds.gather(1, component),
+            atom_values=torch.where(atoms > 0, self.atom_values.gather(1, atom), 0.0),
+            atom_probs=self.atom_probs[:, :a].clone(),
+        )
+
+    def distribution(self, batch_shape: Sequence[int]) -> FittedDistribution:
+        shaped = self.map(lambda table: table.reshape((*batch_shape, *table.shape[1:])))
+        return FittedDistribution(
+            GaussianMixture(shaped.weights, shaped.means, shaped.stds, validate_args=False),
+            PowerTransform(shaped.power, shaped.scale, shaped.lower, shaped.upper),
+            Atoms(shaped.atom_values, shaped.atom_probs),
+        )
+
+
+def concatenate(parts: Sequence[Estimates]) -> Estimates:
+    """The rows of all the parts."""
+
+    def join(tables: Sequence[Tensor]) -> Tensor:
+        if tables[0].ndim == 1:
+            return torch.cat(list(tables))
+        width = max(table.shape[1] for table in tables)
+        return torch.cat([pad(table, (0, width - table.shape[1])) for table in tables])
+
+    return Estimates(*map(join, zip(*parts, strict=True)))
+
+
+def without_components(
+    outcome: Tensor, count: Tensor, atoms: Atoms, lower: Tensor, upper: Tensor, max_size: int
+) -> Estimates:
+    """Variables that are all atoms, or failed, until a continuous part is fitted to them."""
+    blank = torch.where(outcome >= Outcome.EMPTY, math.nan, torch.zeros_like(count))
+    table = blank.unsqueeze(1).repeat(1, max_size)
+    return Estimates(
+        outcome=outcome,
+        size=torch.zeros_like(outcome),
+        count=count,
+        cross_entropy=blank - torch.xlogy(atoms.probs, atoms.probs).sum(1),
+        power=blank + math.nan,
+        scale=torch.ones_like(count),
+        lower=lower.clone(),
+        upper=upper.clone(),
+        weights=pad(blank.unsqueeze(1), (0, max_size - 1)),
+        means=table,
+        stds=table + 1,
+        atom_values=atoms.values,
+        atom_probs=atoms.probs,
+        path=table + math.nan,
+    )

@@ -1,0 +1,72 @@
+"""The best mixture of one size, from many starts."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mogtorch.fitting import em
+from mogtorch.fitting.scales import Scales
+from mogtorch.fitting.starts import propose
+from mogtorch.kernels.interface import HotPass
+
+# While sizes compete, a fit stops when its whole log-likelihood has less than this to gain.
+SEARCH_NATS = 0.05
+# Losses closer than this are a tie, which goes to the earlier start and not to rounding.
+TIE = 1e-11
+
+
+class Effort(NamedTuple):
+    """Every start gets `screening` steps of plain EM, and the best `kept` go on for `cycles`."""
+
+    up_to_count: float
+    screening: int
+    kept: int
+    cycles: int
+
+
+# Local optima differ by some nats in all, which matters the more to each observation the fewer
+# there are. The first level also serves a size that the user fixed.
+EFFORTS = (Effort(400, 6, 5, 40), Effort(5000, 3, 2, 20), Effort(math.inf, 2, 1, 15))
+
+
+def grow(
+    hot_pass: HotPass,
+    scout: Scales,
+    scales: Scales,
+    rows: Tensor,
+    smaller: Tensor,
+    bar: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    """The best mixture one size up from `smaller`, and its loss, for some rows of `scales`.
+
+    Starts are found and screened on `scout`. `bar` is the loss that a row must beat to be chosen,
+    or None if the size is fixed.
+    """
+    limits = scales.count.new_tensor([effort.up_to_count for effort in EFFORTS])
+    levels = torch.searchsorted(limits, scales.count[rows] - 0.5) * (bar is not None)
+    best = smaller.new_empty(3, len(rows), smaller.shape[2] + 1)
+    best_loss = smaller.new_empty(len(rows))
+    for level in levels.unique().tolist():
+        effort, some = EFFORTS[level], (levels == level).nonzero().squeeze(1)
+        starts = propose(scout, rows[some], smaller[:, some])
+        tried = starts.shape[2]
+        row = rows[some].repeat_interleave(tried)
+        screened = em.plain_steps(hot_pass, scout.grid, row, starts.flatten(1, 2), effort.screening)
+        starts, _ = _lowest(*screened, tried, effort.kept)
+
+        each = some.repeat_interleave(effort.kept)
+        tolerance = SEARCH_NATS / scales.count[rows[each]]
+        goal = em.Goal(tolerance, effort.cycles, bar[each] if bar is not None and level else None)
+        descent = em.descend(hot_pass, scales.grid, rows[each], starts, goal)
+        best[:, some], best_loss[some] = _lowest(descent.parameters, descent.loss, effort.kept, 1)
+    return best, best_loss
+
+
+def _lowest(parameters: Tensor, loss: Tensor, tried: int, kept: int) -> tuple[Tensor, Tensor]:
+    """The `kept` best of each run of `tried` starts."""
+    ranked = loss.view(-1, tried) + TIE * torch.arange(tried, dtype=loss.dtype, device=loss.device)
+    first = torch.arange(0, len(loss), tried, device=loss.device).unsqueeze(1)
+    index = (first + ranked.topk(kept, 1, largest=False).indices).flatten()
+    return parameters[:, index], loss[index]

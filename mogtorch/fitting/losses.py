@@ -1,0 +1,26 @@
+"""The relative-entropy losses of Poland and Shachter (1993), on weighted points.
+
+The source's own entropy does not depend on the model, so all of them leave it out: they are the
+cross entropy of equation 3. `weights` sum to 1 along the last axis.
+"""
+
+import torch
+from torch import Tensor
+
+from mogtorch.distributions.transform import box_cox
+
+
+def expected_surprise(log_density: Tensor, weights: Tensor) -> Tensor:
+    """Equation 3, `-E[log f(X)]`. A point of weight 0 counts for nothing, even if impossible."""
+    return -(weights * torch.where(weights == 0, 0.0, log_density)).sum(-1)
+
+
+def power_loss(power: Tensor, log_x: Tensor, weights: Tensor) -> Tensor:
+    """Equation 9: the loss of the best Gaussian for the Box-Cox power of x, less a constant.
+
+    It is `log Var[t(X)] / 2 - (power - 1) E[log X]`, convex in `power` and smooth through 0.
+    """
+    y = box_cox(log_x, power.unsqueeze(-1))
+    centred = y - (weights * y).sum(-1, keepdim=True)
+    variance = (weights * centred * centred).sum(-1)
+    return 0.5 * variance.log() - (power - 1) * (weights * log_x).sum(-1)

@@ -1,0 +1,150 @@
+"""The options of a fit, checked once."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mogtorch.errors import InputError
+from mogtorch.fitting.criteria import Criterion, Tradeoff
+from mogtorch.kernels.backend import BACKENDS
+from mogtorch.sources.table import Table
+
+# Negative powers usually make the mean infinite, and leaving them out costs no accuracy.
+AUTO_POWERS = (0.0, 3.0)
+GAUSSIAN_POWERS = (-5.0, 5.0)
+# A Newton step costs the cube of the size, and the search takes every size on the way.
+LARGEST_SIZE = 64
+
+
+@dataclass(frozen=True)
+class Options:
+    """What applies to every variable. `atoms` is "auto" or the values themselves."""
+
+    size: int | None
+    max_size: int
+    criterion: Criterion
+    power: str | float | None
+    power_limits: tuple[float, float] | None
+    atoms: str | tuple[float, ...]
+    exact: bool
+
+
+def check_options(
+    size: Any, max_size: Any, criterion: Any, power: Any, power_range: Any, atoms: Any, exact: Any
+) -> Options:
+    size = None if size is None else _size("size", size)
+    max_size = max(_size("max_size", max_size), size or 1)
+    criterion = "bic" if criterion is None else criterion
+    if not (isinstance(criterion, Tradeoff) or _one_of(criterion, "bic", "aic")):
+        raise InputError(
+            f"criterion must be 'bic', 'aic' or mogtorch.Tradeoff(k, n), but got {criterion!r}"
+        )
+    if not (power is None or _one_of(power, "auto", "gaussian")):
+        power = _number(power)
+        if not math.isfinite(power):
+            raise InputError("power must be 'auto', 'gaussian', a finite number or None")
+    if not isinstance(exact, bool | np.bool_):
+        raise InputError(f"exact must be True or False, but got {exact!r}")
+    limits = _power_limits(power, power_range)
+    return Options(size, max_size, criterion, power, limits, _atoms(atoms), bool(exact))
+
+
+def check_placement(
+    table: Table, device: Any, dtype: Any, backend: Any
+) -> tuple[torch.device, torch.dtype]:
+    """Where the work is done and the results live, and their dtype."""
+    if not _one_of(backend, *BACKENDS):
+        raise InputError(f"backend must be one of {BACKENDS}, but got {backend!r}")
+    if dtype is not None and dtype is not torch.float32 and dtype is not torch.float64:
+        raise InputError(f"dtype must be torch.float32 or torch.float64, but got {dtype!r}")
+    try:
+        chosen = table.device if device is None else torch.device(device)
+        torch.zeros(1, dtype=torch.float64, device=chosen).item()
+    except (RuntimeError, TypeError, AssertionError, ImportError) as error:
+        raise InputError(
+            f"device {str(device or table.device)!r} cannot run float64 tensors here "
+            f"({str(error).splitlines()[0][:120]}); use device='cpu'"
+        ) from None
+    return chosen, dtype or table.dtype
+
+
+def check_bounds(table: Table, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+    """One lower and one upper bound for each variable, infinite where there is none."""
+    lower, upper = _bound(table, "lower", lower, -math.inf), _bound(table, "upper", upper, math.inf)
+    for at in np.flatnonzero(lower >= upper)[:1]:
+        raise InputError(
+            f"lower must be below upper, but variable {table.names[at]!r} has lower={lower[at]:g} "
+            f"and upper={upper[at]:g}"
+        )
+    return lower, upper
+
+
+def _bound(table: Table, argument: str, given: Any, none: float) -> np.ndarray:
+    if isinstance(given, Mapping) or hasattr(given, "keys"):
+        by_name = {str(name): value for name, value in given.items()}
+        if unknown := sorted(by_name.keys() - set(table.names)):
+            raise InputError(f"{argument} names {unknown[0]!r}, which is not a variable")
+        given = np.array([by_name.get(name) for name in table.names], object)
+        given = given.reshape(table.batch_shape) if given.ndim == 1 else given
+    try:
+        array = np.array(given.tolist() if isinstance(given, Tensor) else given, float)
+        array = np.broadcast_to(array, table.batch_shape).ravel()
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{argument} must be a number, a dict by name, or an array of the batch's shape "
+            f"{table.batch_shape}"
+        ) from None
+    with np.errstate(over="ignore"):  # float32 data holds a bound of 0.7 as the nearest float32
+        array = np.where(table.is_single, array.astype(np.float32), array)
+    return np.where(np.isnan(array), none, array)
+
+
+def _one_of(value: Any, *choices: str) -> bool:
+    return isinstance(value, str) and value in choices
+
+
+def _number(value: Any) -> float:
+    """`value` as a float, or NaN if it is no single real number."""
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return float(value) if real else math.nan
+
+
+def _size(argument: str, value: Any) -> int:
+    number = _number(value)
+    if not (1 <= number <= LARGEST_SIZE and number.is_integer()):
+        raise InputError(
+            f"{argument} must be a whole number from 1 to {LARGEST_SIZE}, but got {value!r}"
+        )
+    return int(number)
+
+
+def _power_limits(power: str | float | None, given: Any) -> tuple[float, float] | None:
+    if given is None and not isinstance(power, str):
+        return None if power is None else (power, power)
+    if given is None:
+        return AUTO_POWERS if power == "auto" else GAUSSIAN_POWERS
+    if not isinstance(power, str):
+        raise InputError(f"power_range limits a search, but power={power} has none; leave it out")
+    limits = [_number(limit) for limit in given] if np.iterable(given) else []
+    if len(limits) != 2 or not -math.inf < limits[0] <= limits[1] < math.inf:
+        raise InputError(f"power_range must be finite (low, high), but got {given!r}")
+    return limits[0], limits[1]
+
+
+def _atoms(given: Any) -> str | tuple[float, ...]:
+    if _one_of(given, "auto") or given is True:
+        return "auto"
+    if given is False or given is None:
+        return ()
+    values = [_number(value) for value in given] if np.iterable(given) else [math.nan]
+    if not all(map(math.isfinite, values)):
+        raise InputError(f"atoms must be 'auto', False or a list of numbers, but got {given!r}")
+    return tuple(values)

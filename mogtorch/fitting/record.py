@@ -1,0 +1,135 @@
+"""A fit as JSON text, and back. `docs/saved-fits.md` describes the format."""
+
+import json
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from mogtorch.errors import InputError
+from mogtorch.fitting.estimates import Estimates, Outcome
+
+FORMAT = "mogtorch-fit"
+VERSION = 1
+
+_DTYPES = {"float32": torch.float32, "float64": torch.float64}
+# JSON has no NaN or infinity, so null stands for the one that each field can hold.
+_NUMBERS = {
+    "count": math.nan,
+    "cross_entropy": math.nan,
+    "power": math.nan,
+    "scale": math.nan,
+    "lower": -math.inf,
+    "upper": math.inf,
+}
+_COMPONENTS = ("weights", "means", "stds")
+_ATOMS = ("atom_values", "atom_probs")
+_SUM_TOLERANCE = 1e-6
+
+
+def encode(
+    names: Sequence[str], batch_shape: Sequence[int], estimates: Estimates, dtype: torch.dtype
+) -> str:
+    """One variable to a line. Python's floats print the digits that read back to the same bits."""
+    lines = []
+    for name, *row in zip(names, *(table.tolist() for table in estimates), strict=True):
+        own = dict(zip(Estimates._fields, row, strict=True))
+        atoms = sum(prob > 0 for prob in own["atom_probs"])
+        entry = {
+            "name": name,
+            "outcome": Outcome(own["outcome"]).name.lower(),
+            **{field: _or_null(own[field]) for field in _NUMBERS},
+            **{field: own[field][: own["size"]] for field in _COMPONENTS},
+            **{field: own[field][:atoms] for field in _ATOMS},
+            "path": [_or_null(loss) for loss in own["path"]],
+        }
+        lines.append(json.dumps(entry, allow_nan=False))
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "dtype": str(dtype).removeprefix("torch."),
+        "batch_shape": list(batch_shape),
+    }
+    return json.dumps(header)[:-1] + ', "variables": [\n' + ",\n".join(lines) + "\n]}\n"
+
+
+def _or_null(number: float) -> float | None:
+    return number if math.isfinite(number) else None
+
+
+def decode(data: bytes) -> tuple[tuple[str, ...], tuple[int, ...], Estimates, torch.dtype]:
+    """The names, batch shape, estimates and dtype. Anything amiss raises `InputError`."""
+    try:
+        document = json.loads(data)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"it is not JSON, or is cut short ({error})") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(f'it is not a saved fit: "format" is not "{FORMAT}"')
+    version = document.get("version")
+    if type(version) is not int or version != VERSION:
+        raise InputError(
+            f"it has format version {version!r} and this mogtorch reads {VERSION}; upgrade mogtorch"
+        )
+    entries, shape, dtype = (document.get(key) for key in ("variables", "batch_shape", "dtype"))
+    if not isinstance(entries, list):
+        raise InputError('"variables" must be a list')
+    whole = isinstance(shape, list) and all(type(n) is int and n >= 0 for n in shape)
+    if not (isinstance(shape, list) and whole and math.prod(shape) == len(entries)):
+        raise InputError(f'"batch_shape" must multiply to the {len(entries)} variables')
+    if not (isinstance(dtype, str) and dtype in _DTYPES):
+        raise InputError('"dtype" must be "float32" or "float64"')
+
+    rows = [_read_variable(entry, place) for place, entry in enumerate(entries)]
+    tables = {}
+    for field in Estimates._fields:
+        column = [row[field] for row in rows]
+        kind = torch.int64 if field in ("outcome", "size") else torch.float64
+        if field in (*_COMPONENTS, *_ATOMS, "path"):
+            width, filler = max([1, *map(len, column)]), math.nan if field == "path" else 0.0
+            column = [values + [filler] * (width - len(values)) for values in column]
+            tables[field] = torch.tensor(column, dtype=kind, device="cpu").view(len(rows), width)
+        else:
+            tables[field] = torch.tensor(column, dtype=kind, device="cpu")
+    names = tuple(row["name"] for row in rows)
+    return names, tuple(shape), Estimates(**tables).trimmed(), _DTYPES[dtype]
+
+
+def _read_variable(entry: Any, place: int) -> dict[str, Any]:
+    if not (isinstance(entry, dict) and isinstance(entry.get("name"), str)):
+        raise InputError(f'variable {place} must be an object with a "name"')
+
+    def require(holds: bool, rule: str) -> None:
+        if not holds:
+            raise InputError(f"in variable {entry['name']!r}, {rule}")
+
+    def number(value: Any, field: str, null: float | None) -> float:
+        if value is None and null is not None:
+            return null
+        require(type(value) in (int, float) and abs(value) < 1.79e308, f'"{field}" needs numbers')
+        return float(value)
+
+    outcomes = {outcome.name.lower(): outcome for outcome in Outcome}
+    require(str(entry.get("outcome")) in outcomes, '"outcome" is missing or unknown')
+    row: dict[str, Any] = {"name": entry["name"], "outcome": int(outcomes[entry["outcome"]])}
+    for field, null in _NUMBERS.items():
+        row[field] = number(entry.get(field, "missing"), field, null)
+    for field in (*_COMPONENTS, *_ATOMS, "path"):
+        require(isinstance(entry.get(field), list), f'"{field}" must be a list')
+        row[field] = [number(x, field, math.nan if field == "path" else None) for x in entry[field]]
+
+    row["size"], mass = len(row["weights"]), sum(row["atom_probs"])
+    for group in (_COMPONENTS, _ATOMS):
+        require(len({len(row[field]) for field in group}) == 1, f"{group} differ in length")
+    require(all(w >= 0 for w in row["weights"]), '"weights" must not be negative')
+    require(all(x > 0 for x in [*row["stds"], *row["atom_probs"], row["scale"]]),
+            '"stds", "atom_probs" and "scale" must be positive')  # fmt: skip
+    require(row["lower"] < row["upper"], '"lower" must be below "upper"')
+    bounded = math.isfinite(row["lower"]) or math.isfinite(row["upper"])
+    require(bounded or math.isnan(row["power"]), 'a "power" needs a bound')
+    if row["outcome"] >= Outcome.EMPTY:
+        require(row["size"] == 0 and mass == 0, "a failed fit can have no components or atoms")
+        return row | dict.fromkeys(_COMPONENTS, [math.nan])  # noqa: RUF024
+    total = sum(row["weights"]) if row["size"] else mass
+    require(max(abs(total - 1), mass - 1) <= _SUM_TOLERANCE, "the probabilities must sum to 1")
+    return row if row["size"] else row | {"weights": [0.0], "means": [0.0], "stds": [1.0]}

@@ -1,0 +1,90 @@
+"""How a table is cut into blocks and tiles, and shared between threads."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from mogtorch import threads
+from mogtorch.fitting import estimates
+from mogtorch.fitting.engine import COARSEST, VALUES_PER_POINT, Block
+from mogtorch.fitting.estimates import Estimates, Outcome
+from mogtorch.fitting.intake import take_in
+from mogtorch.fitting.options import Options
+from mogtorch.kernels import backend as backends
+from mogtorch.sources.table import Table
+
+# Values that are sorted and summarised at a time: on a CPU they stay in the cache.
+CPU_TILE = 1 << 19
+GPU_TILE = 1 << 24
+# Values held by all running blocks together, which bounds the memory of a fit.
+HELD_VALUES = 1 << 25
+# A block with more variables gains nothing; one with fewer spends its time in Python.
+MAX_BLOCK = 1024
+MIN_BLOCK = 32
+
+
+def fit_table(
+    table: Table,
+    bounds: tuple[np.ndarray, np.ndarray],
+    options: Options,
+    device: torch.device,
+    backend: str,
+    advance: Callable[[int, int], None],
+) -> Estimates:
+    """Fit every variable, block by block. `advance` hears how many are done, of how many."""
+    lengths = np.maximum(table.lengths, 1)
+    summarised = np.maximum(np.minimum(lengths, COARSEST), lengths // VALUES_PER_POINT)
+    kernels = backends.choose(
+        backend, device, int((lengths if options.exact else summarised).sum())
+    )
+    on_cpu = device.type == "cpu"
+    workers = threads.available() if on_cpu and threads.can_confine_torch() else 1
+    lower, upper = (torch.from_numpy(bound).to(device) for bound in bounds)
+
+    def run(block: slice) -> Estimates:
+        with torch.inference_mode(False), torch.no_grad():
+            tiles = [
+                take_in(
+                    *table.rows(tile, device),
+                    (lower[tile], upper[tile]),
+                    options,
+                    kernels.sort_rows,
+                )
+                for tile in _tiles(lengths, block, CPU_TILE if on_cpu else GPU_TILE)
+            ]
+            return Block(kernels.hot_pass, tiles, options).fit()
+
+    blocks = _blocks(lengths, workers, MAX_BLOCK if on_cpu else len(lengths))
+    results = threads.map_in_threads(run, blocks) if workers > 1 else map(run, blocks)
+    parts = []
+    for block, part in zip(blocks, results, strict=True):
+        parts.append(part)
+        advance(block.stop, len(lengths))
+    result = estimates.concatenate(parts).trimmed()
+    result.outcome[torch.from_numpy(table.not_numeric).to(device)] = Outcome.NOT_NUMERIC
+    return result
+
+
+def _blocks(lengths: np.ndarray, workers: int, most: int) -> list[slice]:
+    """Runs of variables of about equal load, the same number for each worker."""
+    load = np.maximum(workers * lengths / HELD_VALUES, 1 / most)
+    cumulative = np.cumsum(load)
+    count = math.ceil(cumulative[-1] - 1e-9)
+    worthwhile = max(len(lengths) // MIN_BLOCK, int(lengths.sum()) // (2 * CPU_TILE), 1)
+    count = max(count, min(math.ceil(count / workers) * workers, worthwhile))
+    ends = np.searchsorted(cumulative, cumulative[-1] * np.arange(1, count) / count + 1e-9)
+    edges = np.unique([0, *ends, len(lengths)]).tolist()
+    return list(map(slice, edges[:-1], edges[1:]))
+
+
+def _tiles(lengths: np.ndarray, block: slice, values: int) -> list[slice]:
+    """Runs of variables that hold at most `values` when padded to their longest, or just one."""
+    tiles, first = [], block.start
+    while first < block.stop:
+        longest = np.maximum.accumulate(lengths[first : block.stop])
+        fitting = int((longest * np.arange(1, len(longest) + 1) <= values).sum())
+        tiles.append(slice(first, first + max(1, fitting)))
+        first = tiles[-1].stop
+    return tiles

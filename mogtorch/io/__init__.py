@@ -1,0 +1,1 @@
+"""Users' files: tables in, saved fits and summaries in and out."""

@@ -1,0 +1,164 @@
+"""The numeric columns of a CSV file, and an account of the others."""
+
+import codecs
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from mogtorch import files, terminal
+from mogtorch.errors import InputError
+
+DELIMITERS = ",\t;|"
+# In any case, and with any spaces around them.
+MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"]
+NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)$"
+# Arrow parses in blocks, each of which must hold a whole row and pays for every column.
+BLOCK_BYTES = 1 << 24
+
+
+@dataclass
+class Sheet:
+    """`skipped` gives the reason for each column left out; `notes` says what had to be assumed."""
+
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    skipped: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    rows: int = 0
+
+
+def read_csv(path: files.FilePath, header: bool | None = None) -> Sheet:
+    """Read a delimited text file. If `header` is None, the first row is judged by its looks."""
+    sheet = Sheet()
+    data = files.read_bytes(path)
+    try:
+        data = _as_utf8(data, sheet.notes)
+        table = _parse(data, header is not False)
+        numbers = [_numbers(column, 1 if header is False else 2) for column in table.columns]
+        pairs = zip(table.column_names, numbers, strict=True)
+        headings = [name.strip() for name, column in pairs if not isinstance(column, str)]
+        if header is None and _looks_like_data(headings, sheet.notes):
+            header, table = False, _parse(data, False)
+            numbers = [_numbers(column, 1) for column in table.columns]
+    except InputError as error:
+        raise InputError(f"cannot read {path}: {error}") from None
+    given = [""] * table.num_columns if header is False else table.column_names
+    for name, column in zip(_unique_names(given, sheet.notes), numbers, strict=True):
+        if isinstance(column, str):
+            sheet.skipped[name] = column
+        else:
+            sheet.columns[name] = column
+    sheet.rows = table.num_rows
+    return sheet
+
+
+def _as_utf8(data: bytes, notes: list[str]) -> bytes:
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-32" if data.startswith(codecs.BOM_UTF32_LE) else "utf-16"
+        data = data.decode(encoding, "replace").encode()
+    if b"\0" in data[:4096]:
+        raise InputError("it is not a text file; save the table as CSV")
+    try:
+        data.isascii() or data.decode()
+    except UnicodeDecodeError:
+        notes.append("The file is not UTF-8, so its names were read as Windows-1252.")
+        data = data.decode("cp1252", "replace").encode()
+    data = data.removeprefix(codecs.BOM_UTF8).lstrip(b"\r\n")
+    if not data or data.isspace():
+        raise InputError("it is empty")
+    return data if data.endswith((b"\n", b"\r")) else data + b"\n"
+
+
+def _delimiter(data: bytes) -> str:
+    """The one that the first row uses most, among those that the second uses as often."""
+    lines = re.sub(rb'"[^"]*"', b"", data[:BLOCK_BYTES]).splitlines()[:2]
+
+    def rank(delimiter: str) -> tuple[bool, int]:
+        first, second = (line.count(delimiter.encode()) for line in (lines[0], lines[-1]))
+        return first == second > 0, first
+
+    return max(DELIMITERS, key=rank)
+
+
+def _parse(data: bytes, header: bool) -> Any:
+    ragged = []
+
+    def on_ragged(row: Any) -> str:
+        if not row.text.strip():
+            return "skip"
+        ragged.append(row)
+        return "error"
+
+    parsing = csv.ParseOptions(
+        _delimiter(data), newlines_in_values=b'"' in data, invalid_row_handler=on_ragged
+    )
+    reading = csv.ReadOptions(
+        use_threads=False,  # only a serial read knows its row numbers
+        block_size=BLOCK_BYTES,
+        autogenerate_column_names=not header,
+    )
+    converting = csv.ConvertOptions(null_values=["", "NA"], true_values=[], false_values=[])
+    try:
+        return csv.read_csv(pa.BufferReader(data), reading, parsing, converting)
+    except pa.ArrowInvalid as error:
+        if not ragged:
+            raise InputError(f"it is not valid CSV ({str(error).splitlines()[0]})") from None
+        row = ragged[0]
+        raise InputError(
+            f"row {row.number} has {row.actual_columns} fields but the first has "
+            f"{row.expected_columns}; look for a title above the names, or a stray quote or comma"
+        ) from None
+
+
+def _numbers(column: Any, first_row: int) -> np.ndarray | str:
+    """The column as floats with NaN for missing values, or the reason why it is not numbers."""
+    if pa.types.is_temporal(column.type):
+        return "dates or times"
+    if pa.types.is_string(column.type):
+        text = pc.utf8_lower(pc.utf8_trim_whitespace(column))
+        text = pc.if_else(pc.is_in(text, pa.array(MISSING)), None, text)
+        numeric = pc.match_substring_regex(text, NUMBER)
+        stray = pc.indices_nonzero(pc.invert(numeric).fill_null(False)).to_pylist()
+        if stray:
+            cell = column[stray[0]].as_py()[:40]
+            if len(stray) <= pc.sum(numeric).as_py() or re.fullmatch(r"\W*\d[\d\s.,]*\W*", cell):
+                return f"row {stray[0] + first_row} holds {cell!r}, which is not a plain number"
+            return "text"
+        column = text
+    values: np.ndarray = column.cast(pa.float64(), safe=False).to_numpy()
+    return values
+
+
+def _looks_like_data(headings: list[str], notes: list[str]) -> bool:
+    """Whether the numeric columns are headed by numbers that do not count up, as years would."""
+    present = [heading for heading in headings if heading.lower() not in MISSING]
+    if not present or not all(re.match(NUMBER, heading, re.IGNORECASE) for heading in present):
+        return False
+    whole = all(heading.isdigit() for heading in present)
+    steps = set(np.diff([float(heading) for heading in present])) if whole else set()
+    if steps == {1} or present == ["0"]:
+        notes.append("The first row counts up, so it was read as names; --no-header overrides.")
+        return False
+    notes.append("The first row holds numbers, so it was read as data; --header overrides.")
+    return True
+
+
+def _unique_names(given: list[str], notes: list[str]) -> list[str]:
+    names = [name.strip() or f"column {at + 1}" for at, name in enumerate(given)]
+    taken, seen, renamed = set(names), Counter[str](), []
+    for at, name in enumerate(names):
+        seen[name] += 1
+        if seen[name] > 1:
+            while f"{name} ({seen[name]})" in taken:
+                seen[name] += 1
+            names[at] = f"{name} ({seen[name]})"
+            taken.add(names[at])
+            renamed.append(names[at])
+    if renamed:
+        notes.append(f"Repeated names were numbered: {terminal.listed(renamed, 5)}.")
+    return names

@@ -1,0 +1,1 @@
+"""The hot pass: points and parameters in, log-likelihood and statistics out."""

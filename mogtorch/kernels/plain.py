@@ -1,0 +1,68 @@
+"""The hot pass in plain PyTorch: the reference, for any device."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mogtorch.kernels.interface import MARK, Detail, Grid, Statistics, allocate
+
+# Points times components in one tile: within the cache on a CPU, enough to fill a GPU.
+CPU_TILE = 1 << 16
+GPU_TILE = 1 << 24
+# Smaller responsibilities change no sum, and would make denormal numbers, which are slow.
+LOG_NEGLIGIBLE = -300.0
+
+
+def hot_pass(grid: Grid, variable: Tensor, parameters: Tensor, detail: Detail) -> Statistics:
+    """The E-step for each row of `parameters` on the points of its `variable`."""
+    _, rows, m = parameters.shape
+    width = grid.values.shape[1]
+    tile = CPU_TILE if parameters.device.type == "cpu" else GPU_TILE
+    points_per_tile = max(1, min(width, tile // m))
+    rows_per_tile = max(1, tile // (m * points_per_tile))
+    total = allocate(parameters, detail)
+    for first in range(0, rows, rows_per_tile):
+        some = slice(first, first + rows_per_tile)
+        into = Statistics(total.log_likelihood[some], total.sums[:, some], total.outer[some])
+        for start in range(0, width, points_per_tile):
+            values, weights, marks = (
+                _rows(table[:, None, start : start + points_per_tile], variable[some])
+                for table in grid[:3]
+            )
+            _accumulate(values, weights, marks, parameters[:, some], detail, into)
+    return total
+
+
+def _rows(table: Tensor, variable: Tensor) -> Tensor:
+    return table if len(table) == 1 else table.index_select(0, variable)
+
+
+def _accumulate(
+    values: Tensor,
+    weights: Tensor,
+    marks: Tensor,
+    parameters: Tensor,
+    detail: Detail,
+    into: Statistics,
+) -> None:
+    """Add one tile. Axes are (row, component, point)."""
+    log_weight, mean, log_std = parameters.unsqueeze(-1)
+    z = (values - mean).mul_(torch.exp(-log_std))
+    joint = torch.addcmul(log_weight - log_std - 0.5 * math.log(2 * math.pi), z, z, value=-0.5)
+    peak = joint.amax(1, keepdim=True)
+    joint.sub_(peak).clamp_(min=LOG_NEGLIGIBLE).exp_()
+    density = joint.sum(1, keepdim=True)
+    into.log_likelihood.add_(density.log().add_(peak).mul_(weights).sum((1, 2)))
+    if detail == Detail.LIKELIHOOD:
+        return
+    responsibility = joint.div_(density)
+    term = responsibility * weights
+    sums = [term.sum(2)]
+    marked = (term * marks).sum(2)
+    sums += [term.mul_(z).sum(2) for _ in range(1, MARK)]
+    into.sums.add_(torch.stack([*sums, marked]))
+    if detail == Detail.CURVATURE:
+        location = responsibility * z
+        score = torch.cat([responsibility, location, location * z - responsibility], 1)
+        into.outer.baddbmm_(score * weights, score.mT)

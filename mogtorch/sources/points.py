@@ -1,0 +1,114 @@
+"""Weighted points: the one form that every source takes."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+# Sorts each row of an array in place, NaN last.
+SortRows = Callable[[np.ndarray], None]
+
+
+class Points(NamedTuple):
+    """Increasing values with their counts, a row per variable.
+
+    `values` is `(variables, width)`. Past `lengths` a row repeats its last value with weight 0.
+    `weights` has a single row when all variables share it.
+    """
+
+    values: Tensor
+    weights: Tensor
+    lengths: Tensor
+
+    @property
+    def totals(self) -> Tensor:
+        return self.weights.sum(1).expand(len(self.values))
+
+    def take(self, rows: Tensor) -> "Points":
+        """Some rows, given in increasing order, without the padding that they do not need."""
+        if len(rows) == len(self.values):
+            return self
+        lengths = self.lengths[rows]
+        width = max(1, int(lengths.max())) if len(rows) else 1
+        weights = self.weights[:, :width]
+        weights = weights if len(weights) == 1 else weights.index_select(0, rows)
+        return Points(self.values[:, :width].index_select(0, rows), weights, lengths)
+
+
+def compact(values: Tensor, weights: Tensor, keep: Tensor) -> Points:
+    """The points that `keep` marks, moved to the front of each row."""
+    lengths, (values, weights) = pack(keep, values, weights)
+    last = values.gather(1, (lengths - 1).clamp(min=0).unsqueeze(1))
+    used = torch.arange(values.shape[1], device=keep.device) < lengths.unsqueeze(1)
+    return Points(torch.where(used, values, last), weights.contiguous(), lengths)
+
+
+def pack(keep: Tensor, *tables: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """How many entries `keep` marks in each row, and those entries of each table, then zeros."""
+    place = keep.cumsum(1)
+    lengths = place[:, -1].clone()
+    shape = (len(keep), max(1, int(lengths.max())) + 1)
+    place *= keep  # the others land in column 0, which is dropped
+    return lengths, [
+        t.new_zeros(shape).scatter_(1, place, t.expand_as(keep))[:, 1:] for t in tables
+    ]
+
+
+def sort_points(
+    values: Tensor, weights: Tensor | None, sort_rows: SortRows
+) -> tuple[Points, Tensor]:
+    """The distinct values of each row with their summed weights, and how often each occurs.
+
+    NaN and values of weight 0 are dropped. `values` must be a fresh tensor, since it is sorted in place.
+
+    Whole-number weights are counts. Other weights are relative: they are scaled to sum to Kish's
+    effective sample size, and a value then occurs as often as it has rows.
+    """
+    if weights is not None:
+        values = values.masked_fill_(weights == 0, math.nan)
+    values, weights = _sort(values, weights, sort_rows)
+    rows, n = values.shape
+    ones = values.new_ones(1, n)
+    if weights is not None:
+        counted = (weights == weights.round()).all(1, keepdim=True)
+        relative = weights / weights.amax(1, keepdim=True)
+        relative = relative * relative.sum(1, keepdim=True) / relative.square().sum(1, keepdim=True)
+        occurrences = torch.where(counted, weights, ones)
+        weights = torch.where(counted, weights, relative)
+    else:
+        weights = occurrences = ones
+    gaps = values.diff(dim=1)
+    if n > 1 and bool(gaps.amin() > 0):  # false with NaN too
+        return Points(values, weights, torch.full((rows,), n, device=values.device)), occurrences
+
+    present = ~values.isnan()
+    starts = pad(values[:, 1:] != values[:, :-1], (1, 0), value=True) & present
+    run = starts.cumsum(1).mul_(present)
+    distinct = compact(values, ones, starts)
+
+    def summed(table: Tensor) -> Tensor:
+        totals = values.new_zeros(rows, distinct.values.shape[1] + 1)
+        return totals.scatter_add_(1, run, table.expand(rows, n))[:, 1:].contiguous()
+
+    points = distinct._replace(weights=summed(weights))
+    return points, points.weights if occurrences is weights else summed(occurrences)
+
+
+def _sort(
+    values: Tensor, weights: Tensor | None, sort_rows: SortRows
+) -> tuple[Tensor, Tensor | None]:
+    """Sort each row, NaN last. On the CPU NumPy does so several times as fast as PyTorch."""
+    if values.device.type != "cpu":
+        values, order = values.sort(1)
+    elif weights is None:
+        sort_rows(values.numpy())
+        return values, None
+    else:
+        # NumPy's fast index sort gives up on rows with NaN.
+        order = torch.from_numpy(torch.where(values.isnan(), math.inf, values).numpy().argsort(1))
+        values = values.gather(1, order)
+    return values, None if weights is None else weights.gather(1, order)

@@ -1,0 +1,223 @@
+"""Samples in any container, as one table that hands out a few variables at a time."""
+
+import itertools
+import math
+import numbers
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mogtorch.errors import InputError
+
+Array = np.ndarray | Tensor
+# One `(n, variables)` matrix, or a vector per variable. A single column is shared by all.
+Columns = Array | list[Array]
+
+CPU = torch.device("cpu")
+
+
+@dataclass(frozen=True)
+class Table:
+    """The user's data, not yet copied. Variables are numbered along the flattened batch."""
+
+    names: tuple[str, ...]
+    batch_shape: tuple[int, ...]
+    values: Columns
+    weights: Columns | None
+    not_numeric: np.ndarray
+
+    @property
+    def lengths(self) -> np.ndarray:
+        if isinstance(self.values, list):
+            return np.array([len(column) for column in self.values])
+        return np.full(len(self.names), len(self.values))
+
+    @property
+    def device(self) -> torch.device:
+        devices = (a.device for a in self._arrays if isinstance(a, Tensor) and a.device != CPU)
+        return next(devices, CPU)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The dtype of results."""
+        single = all(isinstance(a, Tensor) and a.dtype == torch.float32 for a in self._arrays)
+        return torch.float32 if single else torch.float64
+
+    @property
+    def is_single(self) -> np.ndarray:
+        """Which variables are held in float32."""
+        single = [str(array.dtype).endswith("float32") for array in self._arrays]
+        return np.broadcast_to(single, len(self.names))
+
+    @property
+    def _arrays(self) -> list[Array]:
+        return self.values if isinstance(self.values, list) else [self.values]
+
+    def rows(self, variables: slice, device: torch.device) -> tuple[Tensor, Tensor | None]:
+        """Fresh float64 values, `(variables, n)` and padded with NaN, and their weights."""
+        values = _transposed(self.values, variables, device)
+        if self.weights is None:
+            return values, None
+        weights = _transposed(self.weights, variables, device)
+        weights = torch.where(values.isnan(), 0.0, weights)
+        wrong = ~((weights >= 0) & weights.isfinite())
+        if bool(wrong.any()):
+            variable, row = wrong.nonzero()[0].tolist()
+            raise InputError(
+                f"weights must be finite and 0 or more, but row {row} of variable "
+                f"{self.names[variables][variable]!r} has {weights[variable, row].item():g}"
+            )
+        return values, weights
+
+
+def read_table(source: Any, weights: Any = None) -> Table:
+    """Check the shapes and types of `source` and `weights`."""
+    labelled = _labelled_columns(source)
+    values: Columns
+    if labelled is None:
+        array = _array(source, "source")
+        if array.ndim == 0:
+            raise InputError("source is a single number; pass samples of shape (n, *batch)")
+        batch_shape = tuple(array.shape[1:])
+        names = list(position_names(batch_shape))
+        if not batch_shape:
+            name = getattr(source, "name", None)
+            names = [name if isinstance(name, str) and name else "0"]
+        values = array.reshape(len(array), len(names))
+        not_numeric = np.zeros(len(names), bool)
+    else:
+        names = [str(label) for label, _ in labelled]
+        vectors = [_vector(column, f"column {str(label)!r}") for label, column in labelled]
+        not_numeric = np.array([vector is None for vector in vectors], bool)
+        values = [
+            np.full(len(column), np.nan) if vector is None else vector
+            for vector, (_, column) in zip(vectors, labelled, strict=True)
+        ]
+        batch_shape = (len(names),)
+    if not names:
+        raise InputError("source has no variables; pass samples of shape (n, *batch)")
+    if len(set(names)) < len(names):
+        repeated = Counter(names).most_common(1)[0][0]
+        raise InputError(f"more than one column is named {repeated!r}; give each its own name")
+    if weights is not None:
+        weights = _read_weights(weights, values, names, batch_shape)
+    return Table(tuple(names), batch_shape, values, weights, not_numeric)
+
+
+def position_names(batch_shape: tuple[int, ...]) -> tuple[str, ...]:
+    """The names of variables that have none: "0", "1", ... or "0,0", "0,1", ..."""
+    return tuple(",".join(map(str, at)) for at in itertools.product(*map(range, batch_shape)))
+
+
+def _labelled_columns(source: Any) -> list[tuple[Any, Any]] | None:
+    """The columns of a dict, a record array, or a pandas, Polars or Arrow table."""
+    if isinstance(source, Mapping):
+        return list(source.items())
+    if isinstance(source, np.ndarray):
+        return [(name, source[name]) for name in source.dtype.names] if source.dtype.names else None
+    if hasattr(source, "column_names"):
+        return list(zip(source.column_names, source.columns, strict=True))
+    if hasattr(source, "get_columns"):
+        return [(column.name, column) for column in source.get_columns()]
+    if hasattr(source, "columns") and hasattr(source, "items"):
+        return list(source.items())
+    return None
+
+
+def _array(data: Any, what: str) -> Array:
+    array = _numeric(data, what)
+    if array is None:
+        raise InputError(
+            f"{what} must hold real numbers, but this {type(data).__name__} does not; "
+            "pass a tensor, an array, a list, a table or a dict of columns"
+        )
+    return array
+
+
+def _vector(data: Any, what: str) -> Array | None:
+    array = _numeric(data, what)
+    if not hasattr(data, "__len__") or isinstance(data, str) or getattr(array, "ndim", 1) != 1:
+        raise InputError(f"{what} must be a one-dimensional sequence of numbers")
+    return array
+
+
+def _numeric(data: Any, what: str) -> Array | None:
+    """`data` as real numbers with NaN for missing ones, or None if it holds anything else."""
+    if isinstance(data, Tensor):
+        return None if data.is_complex() else data
+    if isinstance(data, np.ma.MaskedArray):
+        return data.astype(float).filled(np.nan) if data.dtype.kind in "biuf" else None
+    if isinstance(data, list | tuple) and data and all(isinstance(x, Tensor) for x in data):
+        same_shape = len({x.shape for x in data}) == 1
+        data = torch.stack(list(data)) if same_shape else [x.tolist() for x in data]
+        return _numeric(data, what)
+    try:
+        array = np.asarray(data)
+    except ValueError:
+        raise InputError(
+            f"the rows of {what} differ in length; pass columns of different lengths as a dict"
+        ) from None
+    if array.dtype.kind in "biuf":
+        return array
+    if array.dtype.kind != "O":
+        return None
+    missing = np.array([type(x).__name__ in ("NoneType", "NAType") for x in array.flat], bool)
+    array = np.where(missing.reshape(array.shape), np.nan, array)
+    real = all(isinstance(x, numbers.Real | Decimal | np.bool_) for x in array.flat)
+    return array.astype(float) if real else None
+
+
+def _read_weights(
+    weights: Any, values: Columns, names: list[str], batch_shape: tuple[int, ...]
+) -> Columns:
+    lengths = [len(c) for c in values] if isinstance(values, list) else [len(values)] * len(names)
+    labelled = _labelled_columns(weights)
+    if labelled is None:
+        array = _array(weights, "weights")
+        if len(set(lengths)) > 1:
+            raise InputError("the columns differ in length, so weights must be a dict by name")
+        if tuple(array.shape) not in ((lengths[0],), (lengths[0], *batch_shape)):
+            raise InputError(
+                f"weights has shape {tuple(array.shape)}; it must be ({lengths[0]},) or the "
+                f"data's shape {(lengths[0], *batch_shape)}"
+            )
+        return array.reshape(len(array), math.prod(array.shape[1:]))
+    by_name = {str(label): column for label, column in labelled}
+    if unknown := sorted(by_name.keys() - set(names)):
+        raise InputError(f"weights names {unknown[0]!r}, which is not a variable")
+    columns = []
+    for name, length in zip(names, lengths, strict=True):
+        column = _array(by_name[name], f"weights[{name!r}]") if name in by_name else np.ones(length)
+        if tuple(column.shape) != (length,):
+            raise InputError(f"weights[{name!r}] must hold {length} numbers, one per value")
+        columns.append(column)
+    return columns
+
+
+def _transposed(columns: Columns, variables: slice, device: torch.device) -> Tensor:
+    if isinstance(columns, list):
+        chosen = columns[variables]
+        shape = (len(chosen), max(1, *map(len, chosen)))
+        if any(isinstance(column, Tensor) for column in chosen):
+            rows = torch.full(shape, math.nan, dtype=torch.float64, device=device)
+            for at, column in enumerate(chosen):
+                rows[at, : len(column)] = _transposed(column[:, None], variables, device)[
+                    0, : len(column)
+                ]
+            return rows
+        padded = np.full(shape, np.nan)
+        for row, column in zip(padded, chosen, strict=True):
+            row[: len(column)] = column
+        return torch.from_numpy(padded).to(device)
+    part = columns if columns.shape[1] == 1 else columns[:, variables]
+    if len(part) == 0:
+        return torch.full((part.shape[1], 1), math.nan, dtype=torch.float64, device=device)
+    if isinstance(part, Tensor):
+        return part.T.to(device, torch.float64, copy=True, memory_format=torch.contiguous_format)
+    return torch.from_numpy(np.array(part.T, np.float64, order="C")).to(device)

@@ -1,0 +1,62 @@
+"""Work on several CPU threads, without touching any process-wide setting."""
+
+import ctypes
+import functools
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import torch
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_local = threading.local()
+
+
+def available() -> int:
+    """How many threads the caller may use: PyTorch's count, or 1 inside a worker."""
+    return 1 if getattr(_local, "is_worker", False) else torch.get_num_threads()
+
+
+def can_confine_torch() -> bool:
+    """Whether a worker's tensor operations can be kept to that one thread."""
+    return bool(_thread_limits())
+
+
+def map_in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """Like `map`, in order. The pool lasts for one call, so a later fork inherits none."""
+    workers = min(available(), len(items))
+    if workers <= 1:
+        yield from map(function, items)
+        return
+    pool = ThreadPoolExecutor(workers, "mogtorch", initializer=_become_worker)
+    try:
+        yield from pool.map(function, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _become_worker() -> None:
+    _local.is_worker = True
+    torch.get_num_threads()  # PyTorch sets a thread up on first use, which would undo the limits
+    for limit in _thread_limits():
+        limit(1)
+
+
+@functools.cache
+def _thread_limits() -> list[Callable[[int], object]]:
+    """The setters of PyTorch's OpenMP and MKL that bind the calling thread alone.
+
+    `torch.set_num_threads` would change the whole process. With no limit, every worker would
+    start a full team of threads of its own.
+    """
+    try:
+        library = ctypes.CDLL(torch._C.__file__)
+        limits: list[Callable[[int], object]] = [library.omp_set_num_threads]
+    except (OSError, AttributeError):
+        return []
+    if hasattr(library, "MKL_Set_Num_Threads_Local"):
+        limits.append(library.MKL_Set_Num_Threads_Local)
+    return limits
