@@ -28,7 +28,7 @@ class FittedDistribution(MixedDistribution):
         super().__init__(mixture.batch_shape, validate_args=False)
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
-    def support(self) -> constraints.Constraint:  # type: ignore[override]
+    def support(self) -> constraints.Constraint:
         return constraints.interval(*self._ends)
 
     @property

@@ -78,11 +78,11 @@ class PowerTransform(Transform):
         return PowerTransform(*map(function, self.parameters))
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
-    def domain(self) -> constraints.Constraint:  # type: ignore[override]
+    def domain(self) -> constraints.Constraint:
         return constraints.interval(self.lower, self.upper)
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
-    def codomain(self) -> constraints.Constraint:  # type: ignore[override]
+    def codomain(self) -> constraints.Constraint:
         return constraints.interval(*self.range)
 
     @property

@@ -8,18 +8,19 @@ from torch import Tensor
 from mogtorch.distributions.gaussians import safe_log
 from mogtorch.distributions.transform import PowerTransform
 from mogtorch.fitting.estimates import Estimates
-from mogtorch.fitting.scales import Scales, standardize
+from mogtorch.fitting.scales import mean_and_std
 from mogtorch.fitting.sizes import Choice
 from mogtorch.kernels.interface import Detail, Grid, HotPass
 from mogtorch.sources.points import Points
 
-# The most that a summary may misjudge the loss. What the fit loses by that is of second order,
-# and far below the 1e-4 nats that are promised.
-SUMMARY_TOLERANCE = 3e-4
+# The most that a summary may misjudge the loss. What the fit loses by that is smaller still.
+SUMMARY_TOLERANCE = 1e-4
 # The error must also be this many times smaller than the lead over the next best candidate.
 SAFE_LEAD = 4
-# A component needs finer points when its std is within this factor of the summary's floor.
-NEAR_FLOOR = 1.25
+# A candidate that the summary kept from narrowing may yet win, if it is behind by less than this
+# share of a component's price. Where values repeat this often on average, it may from anywhere.
+WITHIN_REACH = 0.5
+HEAPED = 1.1
 # How far a fit's mean may be from the sample's, in sample stds, and the nodes that tell.
 MEAN_TOLERANCE = 0.5
 MEAN_NODES = 49
@@ -48,17 +49,13 @@ def loss_on(hot_pass: HotPass, points: Points, found: Estimates) -> Tensor:
     return -total / points.totals
 
 
-def too_coarse(scales: Scales, choice: Choice, error: Tensor) -> Tensor:
-    """Whether a finer summary could change the fit. `error` is how far off its loss was."""
-    values, marks, lumped = (
-        table[choice.row].unsqueeze(1)
-        for table in (scales.grid.values, scales.grid.marks, scales.lumped)
-    )
-    _, means, log_stds = choice.parameters[:, :, : int(choice.size.max())].unsqueeze(3)
-    used = torch.arange(means.shape[1], device=means.device) < choice.size.unsqueeze(1)
-    near = (values - means).abs_() < log_stds.exp()
-    held = (lumped & near & (log_stds - math.log(NEAR_FLOOR) < marks)).any(2) & used
-    return held.any(1) | (error.abs() > (choice.margin / SAFE_LEAD).clamp(max=SUMMARY_TOLERANCE))
+def too_coarse(choice: Choice, error: Tensor, repeats: Tensor) -> Tensor:
+    """Whether a finer summary could change the fit.
+
+    `error` is how far off its loss was, and `repeats` the mean count of a distinct value.
+    """
+    held = choice.held_margin < torch.where(repeats > HEAPED, math.inf, WITHIN_REACH)
+    return held | (error.abs() > (choice.margin / SAFE_LEAD).clamp(max=SUMMARY_TOLERANCE))
 
 
 def mean_is_off(found: Estimates, points: Points) -> Tensor:
@@ -69,6 +66,6 @@ def mean_is_off(found: Estimates, points: Points) -> Tensor:
         continuous = found.take(powered).without_atoms().trimmed().distribution([len(powered)])
         fitted, _ = continuous.mean_and_variance(MEAN_NODES)
         weights = points.weights / points.totals.unsqueeze(1)
-        _, mean, std = standardize(points.values[powered], weights[powered])
+        mean, std = mean_and_std(points.values[powered], weights[powered])
         off[powered] = ~((fitted - mean).abs() <= MEAN_TOLERANCE * std)
     return off

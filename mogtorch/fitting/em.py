@@ -100,12 +100,14 @@ def descend(
     result = Descent(parameters.clone(), -now.log_likelihood, variable >= 0)
     index = torch.arange(len(variable), device=variable.device)
     dampings = torch.full_like(goal.tolerance, damping)
+    moving = result.converged.clone()
     for _ in range(goal.cycles):
         step = _newton_step(parameters, now, dampings)
         enough = goal.tolerance[index]
         if goal.bar is not None:
             enough = enough.maximum(-HOPELESS * (now.log_likelihood + goal.bar[index]))
-        going = (step.promised * (1 + dampings / FLAT) >= enough).nonzero().squeeze(1)
+        left = step.promised * (1 + dampings / FLAT)
+        going = ((left >= enough) & moving).nonzero().squeeze(1)
         if len(going) < len(index):
             index, variable, dampings = index[going], variable[going], dampings[going]
             parameters, step, now = parameters[:, going], step.take(going), now.take(going)
@@ -118,6 +120,7 @@ def descend(
         # A floor that rises under a component may cost up to that component's weight.
         forced = ((trial[2] - parameters[2]).clamp_(min=0) * step.floored_mass).sum(1)
         accepted = (gain + forced >= -NOISE) | (dampings >= MAX_DAMPING)
+        moving = gain.abs() > NOISE  # or else the parameters have no digits left to move by
         undone = (~accepted).nonzero().squeeze(1)
         if len(undone):
             trial[:, undone] = parameters[:, undone]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mogtorch.fitting import checks, estimates
 from mogtorch.fitting.estimates import Estimates, Outcome
+from mogtorch.fitting.growth import carry_over
 from mogtorch.fitting.intake import Intake
 from mogtorch.fitting.options import Options
 from mogtorch.fitting.power import power_range
@@ -48,50 +49,48 @@ class Block:
         """Fit each continuous part, and again wherever a check asks for it."""
         levels = (self.lengths.double() / (VALUES_PER_POINT * COARSEST)).log2() / math.log2(FINER)
         resolution = COARSEST * FINER ** levels.ceil().clamp(min=0).long()
-        on_all = torch.zeros_like(self.lengths, dtype=torch.bool)
         pending = self.lengths > 0
         while bool(pending.any()):
-            rows = self._next_rows(pending, resolution, on_all)
-            coarse, heavy = self._attempt(rows, int(resolution[rows[0]]), bool(on_all[rows[0]]))
-
-            summarised = (self.lengths[rows] > resolution[rows]) & ~on_all[rows]
-            coarse &= summarised
-            heavy &= ~coarse
-            settled = ~coarse & ~heavy
+            rows = self._next_rows(pending, resolution)
+            level = int(resolution[rows[0]])
+            summary = self._summary(rows, level)
+            resolution[rows[summary.crowded]] *= FINER
+            ready = (~summary.crowded).nonzero().squeeze(1)
+            if len(ready) == 0:
+                continue
+            rows = rows[ready]
+            coarse, heavy = self._attempt(rows, summary.take(ready), level)
             resolution[rows[coarse]] *= FINER
-            self._lighten(rows[heavy])
-            once_more = settled & summarised & self.options.exact
-            on_all[rows[once_more]] = True
-            pending[rows] = ~settled | once_more
+            self._lighten(rows[heavy & ~coarse])
+            pending[rows] = coarse | heavy
         return self.result
 
-    def _attempt(self, rows: Tensor, resolution: int, on_all: bool) -> tuple[Tensor, Tensor]:
+    def _attempt(self, rows: Tensor, summary: Summary, resolution: int) -> tuple[Tensor, Tensor]:
         """Fit `rows`. Say which need a finer summary, and which a lighter tail."""
         allowed, auto = self.allowed.take(rows), self.options.power == "auto"
-        summary = self._summary(rows, resolution)
-        scales = scout = make_scales(summary, allowed, both=auto)
-        if on_all:
-            scales = make_scales(self._summary(rows, int(self.lengths.max())), allowed, both=auto)
-        choice = choose(self.hot_pass, scout, scales, self.share[rows], self.options)
-        found = self._store_mixtures(rows, scales, choice)
+        scales = make_scales(summary, allowed, both=auto)
+        choice = choose(self.hot_pass, scales, self.share[rows], self.options)
+        error = self._record(rows, scales, choice)
+        summarised = self.lengths[rows] > resolution
+        coarse = (
+            checks.too_coarse(choice, error, summary.points.totals / self.lengths[rows])
+            & summarised
+        )
 
-        parts = self._parts(rows)
-        loss = torch.cat([checks.loss_on(self.hot_pass, p, found.take(at)) for p, at in parts])
-        chosen = (choice.size - 1).unsqueeze(1)
-        error = loss.unsqueeze(1) - choice.path.gather(1, chosen)
-        share, discrete = self.share[rows].unsqueeze(1), self.discrete_loss[rows].unsqueeze(1)
-        self.result.path[rows] = path = discrete + share * (choice.path + error)
-        self.result.cross_entropy[rows] = path.gather(1, chosen).squeeze(1)
+        if self.options.exact and bool((summarised & ~coarse).any()):
+            whole = make_scales(self._summary(rows, int(self.lengths.max())), allowed, both=auto)
+            starts = [carry_over(rung, scales, whole) for rung in choice.ladder]
+            choice = choose(self.hot_pass, whole, self.share[rows], self.options, starts)
+            self._record(rows, whole, choice)
+        if not auto:
+            return coarse, torch.zeros_like(coarse)
+        return coarse, checks.mean_is_off(self.result.take(rows), summary.points)
 
-        coarse = checks.too_coarse(scales, choice, error.squeeze(1))
-        return coarse, checks.mean_is_off(found, summary.points) if auto else coarse & False
-
-    def _next_rows(self, pending: Tensor, resolution: Tensor, on_all: Tensor) -> Tensor:
-        """Waiting variables that are at the same stage, as many as memory allows."""
-        stage = resolution * 2 + on_all
-        rows = (pending & (stage == stage[pending].min())).nonzero().squeeze(1)
-        widths = torch.where(on_all, self.lengths, self.lengths.minimum(resolution))[rows]
-        padded = widths.cummax(0).values * torch.arange(1, len(rows) + 1, device=rows.device)
+    def _next_rows(self, pending: Tensor, resolution: Tensor) -> Tensor:
+        """Waiting variables that have the same resolution, as many as memory allows."""
+        rows = (pending & (resolution == resolution[pending].min())).nonzero().squeeze(1)
+        widths = self.lengths if self.options.exact else self.lengths.minimum(resolution)
+        padded = widths[rows].cummax(0).values * torch.arange(1, len(rows) + 1, device=rows.device)
         budget = CPU_POINTS if rows.device.type == "cpu" else GPU_POINTS
         return rows[: max(1, int((padded <= budget).sum()))]
 
@@ -101,7 +100,8 @@ class Block:
         self.allowed.low[rows] = torch.where(least < 1, least, math.inf)
 
     def _summary(self, rows: Tensor, resolution: int) -> Summary:
-        return concatenate([summarize(points, resolution) for points, _ in self._parts(rows)])
+        powered = self.options.power is not None
+        return concatenate([summarize(part, resolution, powered) for part, _ in self._parts(rows)])
 
     def _parts(self, rows: Tensor) -> Iterator[tuple[Points, slice]]:
         """The data of `rows`, tile by tile, with the stretch of `rows` that each part covers."""
@@ -110,6 +110,18 @@ class Block:
         for points, first, start, stop in zip(self.data, firsts, edges, edges[1:], strict=False):
             if start < stop:
                 yield points.take(rows[start:stop] - first), slice(start, stop)
+
+    def _record(self, rows: Tensor, scales: Scales, choice: Choice) -> Tensor:
+        """Store a choice with its loss on all the data, and return how far off its own loss was."""
+        found = self._store_mixtures(rows, scales, choice)
+        parts = self._parts(rows)
+        loss = torch.cat([checks.loss_on(self.hot_pass, p, found.take(at)) for p, at in parts])
+        chosen = (choice.size - 1).unsqueeze(1)
+        error = loss.unsqueeze(1) - choice.path.gather(1, chosen)
+        share, discrete = self.share[rows].unsqueeze(1), self.discrete_loss[rows].unsqueeze(1)
+        self.result.path[rows] = path = discrete + share * (choice.path + error)
+        self.result.cross_entropy[rows] = path.gather(1, chosen).squeeze(1)
+        return error.squeeze(1)
 
     def _store_mixtures(self, rows: Tensor, scales: Scales, choice: Choice) -> Estimates:
         """Record the chosen mixtures, on the transformed scale and sorted by mean."""

@@ -51,7 +51,7 @@ class Estimates(NamedTuple):
 
     outcome: Tensor
     size: Tensor
-    count: Tensor
+    count: Tensor  # type: ignore[assignment]  # hides tuple.count
     cross_entropy: Tensor
     power: Tensor
     scale: Tensor

@@ -17,6 +17,13 @@ SEARCH_NATS = 0.05
 TIE = 1e-11
 
 
+class Rung(NamedTuple):
+    """The best mixtures of one size, `(3, rows, size)`, for some rows of a `Scales`."""
+
+    rows: Tensor
+    parameters: Tensor
+
+
 class Effort(NamedTuple):
     """Every start gets `screening` steps of plain EM, and the best `kept` go on for `cycles`."""
 
@@ -33,7 +40,6 @@ EFFORTS = (Effort(400, 6, 5, 40), Effort(5000, 3, 2, 20), Effort(math.inf, 2, 1,
 
 def grow(
     hot_pass: HotPass,
-    scout: Scales,
     scales: Scales,
     rows: Tensor,
     smaller: Tensor,
@@ -41,8 +47,7 @@ def grow(
 ) -> tuple[Tensor, Tensor]:
     """The best mixture one size up from `smaller`, and its loss, for some rows of `scales`.
 
-    Starts are found and screened on `scout`. `bar` is the loss that a row must beat to be chosen,
-    or None if the size is fixed.
+    `bar` is the loss that a row must beat to be chosen, or None if the size is fixed.
     """
     limits = scales.count.new_tensor([effort.up_to_count for effort in EFFORTS])
     levels = torch.searchsorted(limits, scales.count[rows] - 0.5) * (bar is not None)
@@ -50,10 +55,12 @@ def grow(
     best_loss = smaller.new_empty(len(rows))
     for level in levels.unique().tolist():
         effort, some = EFFORTS[level], (levels == level).nonzero().squeeze(1)
-        starts = propose(scout, rows[some], smaller[:, some])
+        starts = propose(scales, rows[some], smaller[:, some])
         tried = starts.shape[2]
         row = rows[some].repeat_interleave(tried)
-        screened = em.plain_steps(hot_pass, scout.grid, row, starts.flatten(1, 2), effort.screening)
+        screened = em.plain_steps(
+            hot_pass, scales.grid, row, starts.flatten(1, 2), effort.screening
+        )
         starts, _ = _lowest(*screened, tried, effort.kept)
 
         each = some.repeat_interleave(effort.kept)
@@ -62,6 +69,26 @@ def grow(
         descent = em.descend(hot_pass, scales.grid, rows[each], starts, goal)
         best[:, some], best_loss[some] = _lowest(descent.parameters, descent.loss, effort.kept, 1)
     return best, best_loss
+
+
+def resume(hot_pass: HotPass, scales: Scales, rung: Rung) -> tuple[Tensor, Tensor]:
+    """Iterate mixtures further, on the points of `scales`."""
+    goal = em.Goal(SEARCH_NATS / scales.count[rung.rows], EFFORTS[0].cycles, None)
+    return em.descend(hot_pass, scales.grid, rung.rows, rung.parameters, goal)[:2]
+
+
+def carry_over(rung: Rung, old: Scales, new: Scales) -> Rung:
+    """The same mixtures on `new`, whose powers and centres differ slightly from those of `old`."""
+    log_weight, mean, log_std = rung.parameters
+
+    def own(table: Tensor) -> Tensor:
+        return table[rung.rows].unsqueeze(1)
+
+    y = own(old.centre) + own(old.spread) * mean
+    # Go through original units, or a narrow component would miss its points.
+    moved = new.transform.map(own)(old.transform.map(own).inv(y))
+    mean = (torch.where(moved.isfinite(), moved, y) - own(new.centre)) / own(new.spread)
+    return Rung(rung.rows, torch.stack([log_weight, mean, log_std]))
 
 
 def _lowest(parameters: Tensor, loss: Tensor, tried: int, kept: int) -> tuple[Tensor, Tensor]:

@@ -152,11 +152,9 @@ class Fit:
 
     def _by_columns(self, names: tuple[str, ...]) -> "Fit":
         """This fit in the order of a table's columns, if both have names of their own."""
-        named = all(name in self for name in names) or position_names((len(self.names),)) not in (
-            names,
-            self.names,
-        )
-        return self[list(names)] if named and len(self.batch_shape) == 1 else self
+        unnamed = any(own == position_names((len(own),)) for own in (names, self.names))
+        by_name = not unnamed or all(name in self for name in names)
+        return self[list(names)] if by_name and len(self.batch_shape) == 1 else self
 
     def _places(self, key: Any) -> Any:
         """The flat positions that `key` picks, in the shape of the result."""

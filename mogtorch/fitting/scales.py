@@ -1,6 +1,7 @@
 """The scales on which a variable can be fitted: its own, and a power's."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -15,8 +16,10 @@ from mogtorch.sources.summary import Summary
 # The smallest std, in units of the local spacing of the values. Any lower, and a component can
 # sit on one value of rounded data; any higher costs accuracy.
 FLOOR = 0.5
-# Values this close, in stds of the variable, differ by rounding alone.
-MIN_SPACING = 1e-15
+# Nor is a std below this share of its mean, where a double runs out of digits.
+ROUNDING = 1e-15
+# Nor below this share of the variable's std, where fourth powers would overflow.
+MIN_STD = 1e-60
 
 
 class Scales(NamedTuple):
@@ -37,7 +40,7 @@ class Scales(NamedTuple):
     centre: Tensor
     spread: Tensor
     offset: Tensor
-    count: Tensor
+    count: Tensor  # type: ignore[assignment]  # hides tuple.count
 
 
 def make_scales(summary: Summary, allowed: PowerRange, both: bool) -> Scales:
@@ -45,7 +48,7 @@ def make_scales(summary: Summary, allowed: PowerRange, both: bool) -> Scales:
 
     A variable that can take a power gets its own scale too only if `both`.
     """
-    (values, counts, lengths), widths = summary
+    (values, counts, lengths), widths, _ = summary
     count = counts.sum(1)
     weights = counts / count.unsqueeze(1)
     can = allowed.low <= allowed.high
@@ -61,9 +64,14 @@ def make_scales(summary: Summary, allowed: PowerRange, both: bool) -> Scales:
     log_slope = pad((weights[powered] * log_slope).sum(1), (len(plain), 0))
 
     weights, lengths = weights[variable], lengths[variable]
-    z, centre, spread = standardize(torch.cat([values[plain], y]), weights)
+    y, cumulative = torch.cat([values[plain], y]), weights.cumsum(1)
+    # The centre is the median: about the mean, one huge outlier would leave the rest no digits.
+    centre = y.gather(1, torch.searchsorted(cumulative, cumulative[:, -1:] * 0.49)).squeeze(1)
+    spread = mean_and_std(y, weights)[1]
+    z = (y - centre.unsqueeze(1)).div_(spread.unsqueeze(1))
     widths /= spread.unsqueeze(1)
-    floors = (FLOOR * _spacing(z, counts[variable], lengths)).maximum(widths)
+    rounding = (y / spread.unsqueeze(1)).abs_().mul_(ROUNDING).clamp_(min=MIN_STD)
+    floors = (FLOOR * _spacing(z, counts[variable], lengths)).maximum(widths).maximum(rounding)
     gaps = pad(z.diff(dim=1), (1, 1))
     return Scales(
         variable=variable,
@@ -71,7 +79,7 @@ def make_scales(summary: Summary, allowed: PowerRange, both: bool) -> Scales:
         grid=Grid(z, weights, floors.log_(), lengths),
         cells=torch.where(widths > 0, widths, (gaps[:, 1:] + gaps[:, :-1]) / 2),
         lumped=widths > 0,
-        cumulative=weights.cumsum(1),
+        cumulative=cumulative,
         centre=centre,
         spread=spread,
         offset=spread.log() - log_slope,
@@ -79,31 +87,41 @@ def make_scales(summary: Summary, allowed: PowerRange, both: bool) -> Scales:
     )
 
 
-def standardize(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Rows of increasing values with mean 0 and std 1, and the mean and std that they had."""
-    # Measure from the middle and in units of the span, so that nothing cancels or overflows.
-    middle = values.gather(1, weights.argmax(1, keepdim=True))
+def mean_and_std(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Of rows of increasing values, measured in units of their span so that no square overflows."""
     span = values[:, -1:] - values[:, :1]
-    z = (values - middle).div_(span)
+    z = (values - values[:, :1]).div_(span)
     mean = (weights * z).sum(1, keepdim=True)
-    z -= mean
-    std = (weights * z * z).sum(1, keepdim=True).sqrt()
-    return z.div_(std), (middle + mean * span).squeeze(1), (std * span).squeeze(1)
+    std = z.sub_(mean).square_().mul_(weights).sum(1, keepdim=True).sqrt()
+    return (values[:, :1] + mean * span).squeeze(1), (std * span).squeeze(1)
 
 
 def _spacing(values: Tensor, counts: Tensor, lengths: Tensor) -> Tensor:
-    """The local step between values: half the tightest span of three in a row that holds each.
+    """The local step between values: the gap in the tightest run of three that holds each.
 
     That is the rounding step of rounded data, whatever the transform did to it. It ignores the
-    gap between two clusters, and a chance pair of close values does not shrink it.
+    gap between two clusters, and a few values that are close by chance do not shrink it.
     """
     used = torch.arange(values.shape[1], device=values.device) < lengths.unsqueeze(1)
-    half_span = torch.where(used[:, 2:], (values[:, 2:] - values[:, :-2]) / 2, math.inf)
-    spans = pad(half_span, (2, 2), value=math.inf)
-    spacing = torch.minimum(torch.minimum(spans[:, 2:], spans[:, 1:-1]), spans[:, :-2])
-    spacing = torch.minimum(spacing, values[:, -1:] - values[:, :1])
+    gaps = values.diff(dim=1)
+    left, right = gaps[:, :-1], gaps[:, 1:]
+    mean, wider = (
+        _sliding(pad(gap.where(used[:, 2:], math.inf), (2, 2), value=math.inf), 3, torch.minimum)
+        for gap in ((left + right) / 2, torch.maximum(left, right))
+    )
+    # A repeated value is rounded, and the narrower gap may only lead to its floating-point twin.
+    spacing = torch.where(counts > 1.5, wider, mean).minimum(values[:, -1:] - values[:, :1])
+    spacing = spacing.where(used, 0.0)
+    # One odd value among rounded ones makes a dip three values long. Fill it.
+    spacing = _sliding(_sliding(pad(spacing, (3, 3)), 4, torch.maximum), 4, torch.minimum)
     # A lone outlier earns a wide component, but a far value that keeps repeating is a narrow one.
-    beside = pad(spacing * used, (1, 1))
+    beside = pad(spacing, (1, 1))
     beside = torch.maximum(beside[:, 2:], beside[:, :-2])
-    spacing = torch.minimum(spacing, torch.maximum(beside, spacing / counts.clamp(min=1) ** 2))
-    return spacing.clamp_(min=MIN_SPACING)
+    return torch.minimum(spacing, torch.maximum(beside, spacing / counts.clamp(min=1) ** 2))
+
+
+def _sliding(table: Tensor, span: int, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """The least or greatest of each run of `span` entries along the rows."""
+    for _ in range(span - 1):
+        table = combine(table[:, 1:], table[:, :-1])
+    return table

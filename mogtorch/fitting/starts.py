@@ -16,7 +16,7 @@ from mogtorch.kernels.plain import CPU_TILE, GPU_TILE, LOG_NEGLIGIBLE
 LEAN = 0.02
 # How far the halves of a split move apart, in stds to each side.
 SPLIT = 0.7
-# The log weight, mean and log std of a start for heavy tails, on the standardised scale.
+# A start for heavy tails: log weight, offset from the mean and log std, in stds of the variable.
 WIDE = (math.log(0.1), LEAN, math.log(1.7))
 # A run of up to this share of a variable's points counts as narrow.
 NARROW_SHARE = 1 / 16
@@ -28,7 +28,8 @@ def propose(scales: Scales, rows: Tensor, smaller: Tensor) -> Tensor:
     at_once = max(1, tile // scales.cells.shape[1])
     parts = zip(rows.split(at_once), smaller.split(at_once, 1), strict=True)
     added = torch.cat([_shortfalls(scales, *part) for part in parts], 1)
-    wide = added.new_tensor(WIDE).view(3, 1, 1).expand(3, len(rows), 1)
+    wide = added.new_tensor(WIDE).view(3, 1, 1).repeat(1, len(rows), 1)
+    wide[1] += (smaller[0].exp() * smaller[1]).sum(1, keepdim=True)
     insertions = _insertions(smaller, torch.cat([added, wide], 2))
     slices = _equal_shares(scales, rows, smaller.shape[2] + 1)
     return torch.cat([_splits(smaller), insertions, slices], 2)
@@ -91,8 +92,11 @@ def _runs(width: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     first = np.concatenate(starts)
     last = np.concatenate([start + size for start, size in zip(starts, sizes, strict=True)])
     handicap = (1 - 1e-3 * np.log1p(first) - 1e-4 * np.log(last - first))[:, None]
-    tables = (first, last, handicap.astype(np.float32))
-    return tuple(torch.from_numpy(t).to(device) for t in tables)
+    return (
+        torch.tensor(first, device=device),
+        torch.tensor(last, device=device),
+        torch.tensor(handicap, dtype=torch.float32, device=device),
+    )
 
 
 def _equal_shares(scales: Scales, rows: Tensor, size: int) -> Tensor:

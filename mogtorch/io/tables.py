@@ -95,7 +95,7 @@ def _parse(data: bytes, header: bool) -> Any:
         return "error"
 
     parsing = csv.ParseOptions(
-        _delimiter(data), newlines_in_values=b'"' in data, invalid_row_handler=on_ragged
+        delimiter=_delimiter(data), newlines_in_values=b'"' in data, invalid_row_handler=on_ragged
     )
     reading = csv.ReadOptions(
         use_threads=False,  # only a serial read knows its row numbers

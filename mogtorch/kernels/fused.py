@@ -132,7 +132,7 @@ def _kernel(
             for k in range(m):
                 for j in range(n):
                     below = score[k, j] - peak[j]
-                    term = _exp(LOG_NEGLIGIBLE if below < LOG_NEGLIGIBLE else below)
+                    term = 0.0 if below < LOG_NEGLIGIBLE else _exp(below)
                     score[k, j] = term
                     density[j] += term
             total = 0.0

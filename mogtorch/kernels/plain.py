@@ -10,7 +10,8 @@ from mogtorch.kernels.interface import MARK, Detail, Grid, Statistics, allocate
 # Points times components in one tile: within the cache on a CPU, enough to fill a GPU.
 CPU_TILE = 1 << 16
 GPU_TILE = 1 << 24
-# Smaller responsibilities change no sum, and would make denormal numbers, which are slow.
+# Smaller responsibilities count as 0. They would make denormal numbers, which are slow, and let a
+# far outlier into the higher moments.
 LOG_NEGLIGIBLE = -300.0
 
 
@@ -51,7 +52,9 @@ def _accumulate(
     z = (values - mean).mul_(torch.exp(-log_std))
     joint = torch.addcmul(log_weight - log_std - 0.5 * math.log(2 * math.pi), z, z, value=-0.5)
     peak = joint.amax(1, keepdim=True)
-    joint.sub_(peak).clamp_(min=LOG_NEGLIGIBLE).exp_()
+    torch.threshold_(
+        joint.sub_(peak).clamp_(min=LOG_NEGLIGIBLE - 1).exp_(), math.exp(LOG_NEGLIGIBLE), 0.0
+    )
     density = joint.sum(1, keepdim=True)
     into.log_likelihood.add_(density.log().add_(peak).mul_(weights).sum((1, 2)))
     if detail == Detail.LIKELIHOOD:

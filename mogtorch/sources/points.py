@@ -63,7 +63,7 @@ def sort_points(
 ) -> tuple[Points, Tensor]:
     """The distinct values of each row with their summed weights, and how often each occurs.
 
-    NaN and values of weight 0 are dropped. `values` must be a fresh tensor, since it is sorted in place.
+    NaN and values of weight 0 are dropped. `values` is sorted in place, so it must be fresh.
 
     Whole-number weights are counts. Other weights are relative: they are scaled to sum to Kish's
     effective sample size, and a value then occurs as often as it has rows.

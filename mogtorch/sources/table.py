@@ -152,7 +152,7 @@ def _numeric(data: Any, what: str) -> Array | None:
     if isinstance(data, Tensor):
         return None if data.is_complex() else data
     if isinstance(data, np.ma.MaskedArray):
-        return data.astype(float).filled(np.nan) if data.dtype.kind in "biuf" else None
+        return np.ma.filled(data.astype(float), np.nan) if data.dtype.kind in "biuf" else None
     if isinstance(data, list | tuple) and data and all(isinstance(x, Tensor) for x in data):
         same_shape = len({x.shape for x in data}) == 1
         data = torch.stack(list(data)) if same_shape else [x.tolist() for x in data]

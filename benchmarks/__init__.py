@@ -1,0 +1,1 @@
+"""Speed, accuracy and memory, each beside a peer in the same run."""

@@ -1,0 +1,96 @@
+"""The same job in other libraries: a power transform, sizes 1 to 5, and the lowest BIC.
+
+Each `*_table` function uses every core and returns each column's mean log-likelihood in original
+units. All of them take the transform from scikit-learn, since the others have none.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+from sklearn.mixture import GaussianMixture
+from sklearn.preprocessing import PowerTransformer
+
+SIZES = range(1, 6)
+
+
+def on_all_cores(function: Callable[..., Any], items: Any) -> list[Any]:
+    """One process for each core, each with one thread. The pool stays warm between calls."""
+    return Parallel(n_jobs=-1)(delayed(function)(item) for item in items)
+
+
+def sklearn_model(
+    x: np.ndarray, method: str = "box-cox"
+) -> tuple[PowerTransformer, GaussianMixture]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        transformer = PowerTransformer(method=method)
+        y = transformer.fit_transform(x[:, None])
+        models = [GaussianMixture(size, random_state=0).fit(y) for size in SIZES]
+    return transformer, min(models, key=lambda model: model.bic(y))
+
+
+def sklearn_table(table: np.ndarray) -> np.ndarray:
+    return np.array(on_all_cores(_sklearn_column, table.T))
+
+
+def pomegranate_table(table: np.ndarray) -> np.ndarray:
+    return np.array(on_all_cores(_pomegranate_column, table.T))
+
+
+def gmm_gpu_table(table: np.ndarray) -> np.ndarray:
+    import torch
+    from gmm_gpu.gmm import GMM
+
+    ys, log_slopes = zip(*on_all_cores(_transformed, table.T), strict=True)
+    batch, scores = torch.tensor(np.stack(ys)), []
+    for size in SIZES:
+        model = GMM(size, device="cpu", random_seed=1)
+        model.fit(batch)
+        scores.append(model.score(batch).numpy())
+    return _by_bic(np.array(scores), len(table)) + log_slopes
+
+
+def _sklearn_column(x: np.ndarray) -> float:
+    transformer, model = sklearn_model(x)
+    y = transformer.transform(x[:, None])
+    return model.score(y) + _log_slope(transformer, x, y)
+
+
+def _pomegranate_column(x: np.ndarray) -> float:
+    from pomegranate.distributions import Normal
+    from pomegranate.gmm import GeneralMixtureModel
+
+    y, log_slope = _transformed(x)
+    y, scores = y.astype(np.float32), []
+    for size in SIZES:
+        parts = [Normal(covariance_type="diag") for _ in range(size)]
+        # It stops on the total log-likelihood; this is scikit-learn's tolerance for the mean.
+        stop = {"tol": 1e-3 * len(x), "max_iter": 100}
+        try:
+            model = GeneralMixtureModel(parts, random_state=0, **stop) if size > 1 else parts[0]
+            scores.append(model.fit(y).log_probability(y).mean().item())
+        except ValueError:  # a component collapsed
+            scores.append(np.nan)
+    return _by_bic(np.array(scores)[:, None], len(x))[0] + log_slope
+
+
+def _transformed(x: np.ndarray) -> tuple[np.ndarray, float]:
+    transformer = PowerTransformer(method="box-cox")
+    y = transformer.fit_transform(x[:, None])
+    return y, _log_slope(transformer, x, y)
+
+
+def _log_slope(transformer: PowerTransformer, x: np.ndarray, y: np.ndarray) -> float:
+    """The mean log slope of Box-Cox and of the standardising after it."""
+    power, logs = transformer.lambdas_[0], np.log(x)
+    unscaled = np.expm1(power * (logs - logs.mean())) / power
+    return -logs.mean() + np.log(y.std() / unscaled.std())
+
+
+def _by_bic(scores: np.ndarray, n: int) -> np.ndarray:
+    """From `(sizes, columns)` mean log-likelihoods, those of the sizes that BIC picks."""
+    price = (3 * np.array(SIZES)[:, None] - 1) * np.log(n) / (2 * n)
+    return np.take_along_axis(scores, np.nanargmax(scores - price, 0)[None], 0)[0]

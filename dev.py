@@ -1,0 +1,78 @@
+"""Set up `.venv` beside this file, if it is not there yet, and run one task in it.
+
+python3 dev.py example        fit the weather table
+python3 dev.py test           lint, types, layout, tests, and a run from the built wheel
+python3 dev.py bench NAME     speed, accuracy or scaling; further arguments go to the benchmark
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+import tempfile
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+ENVIRONMENT = ROOT / ".venv"
+PROGRAMS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
+# The package takes a range of versions; development stays on one.
+TORCH = "torch==2.13.0"
+# gmm-gpu asks for NumPy 1, which the other peers refuse, and runs unchanged on NumPy 2.
+GMM_GPU = ["--no-deps", "gmm-gpu==0.2.8"]
+
+
+def run(program: str, *arguments: object, cwd: object = ROOT) -> None:
+    command = [str(PROGRAMS / program), *map(str, arguments)]
+    if code := subprocess.run(command, cwd=str(cwd)).returncode:
+        sys.exit(code)
+
+
+def install(*requirements: str) -> None:
+    """Install, unless the same was installed for the same `pyproject.toml`."""
+    wanted = repr(requirements).encode() + (ROOT / "pyproject.toml").read_bytes()
+    stamp = ENVIRONMENT / f"installed-{hashlib.sha256(wanted).hexdigest()[:16]}"
+    if stamp.exists():
+        return
+    print(f"Installing {' '.join(requirements)} in {ENVIRONMENT.name} ...", flush=True)
+    if not any(PROGRAMS.glob("pip*")):
+        venv.create(ENVIRONMENT, with_pip=True)
+    run("python", "-m", "pip", "install", "--quiet", *requirements)
+    stamp.touch()
+
+
+def example() -> None:
+    install(TORCH, "-e", ".")
+    run("mogtorch", "fit", Path("examples", "weather.csv"))
+
+
+def test() -> None:
+    install(TORCH, "-e", ".[dev]")
+    run("ruff", "check", ".")
+    run("ruff", "format", "--check", ".")
+    run("mypy")
+    run("lint-imports")
+    with tempfile.TemporaryDirectory() as folder:
+        run("python", "-m", "pip", "install", "--quiet", "--no-deps", "--target", folder, ROOT)
+        if not Path(folder, "mogtorch", "py.typed").exists():
+            sys.exit("the wheel has no py.typed")
+        run("python", "-m", "mogtorch", "fit", ROOT / "examples" / "weather.csv", cwd=folder)
+    run("python", "-m", "pytest", "-q")
+
+
+def bench(name: str, *arguments: str) -> None:
+    install(TORCH, "-e", ".[bench]")
+    install(*GMM_GPU)
+    run("python", "-m", f"benchmarks.{name}", *arguments)
+
+
+if __name__ == "__main__":
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit("mogtorch needs Python 3.11 or later")
+    task, *rest = sys.argv[1:] or [""]
+    if task == "bench" and rest:
+        bench(*rest)
+    elif task in ("example", "test") and not rest:
+        {"example": example, "test": test}[task]()
+    else:
+        sys.exit(__doc__)

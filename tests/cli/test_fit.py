@@ -1,0 +1,116 @@
+import csv
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mogtorch as mt
+from mogtorch.cli import fit as command
+from mogtorch.cli.app import main
+from tests.samples import ROOT, same_fit, untidy
+
+WEATHER = ROOT / "examples" / "weather.csv"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def runner(*arguments):
+        monkeypatch.setattr(sys, "argv", ["mogtorch", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return stopped.value.code, *capsys.readouterr()
+
+    return runner
+
+
+def test_the_example_gives_the_librarys_fit(run):
+    code, out, _ = run("fit", WEATHER, "-o", "fits.json", "--table", "summary.csv")
+    assert code == 0
+    assert "Fitted 9 of 10 columns, from 8,706 rows." in out
+    assert "'time_hour': dates or times" in out
+    frame = pd.read_csv(WEATHER).drop(columns="time_hour")
+    expected, saved = mt.fit(frame), mt.load("fits.json")
+    for name in frame:
+        same_fit(saved[name], expected[name])
+    assert 0 in saved["precip"].atoms.values
+    assert pd.read_csv("summary.csv")["size"].tolist() == expected.size.tolist()
+
+
+def test_options_reach_the_fit(run):
+    pd.DataFrame({"x": untidy(7)}).to_csv("x.csv", index=False)
+    flags = "--size 2 --power 0.5 --lower 0 --upper 1 --no-atoms --exact --criterion aic"
+    assert run("fit", "x.csv", "-o", "x.json", *flags.split())[0] == 0
+    expected = mt.fit(untidy(7), size=2, power=0.5, lower=0, upper=1, exact=True)
+    same_fit(mt.load("x.json")["x"], expected)
+
+
+def test_five_thousand_columns_fit_on_a_screen(run, monkeypatch):
+    monkeypatch.setattr(command, "LOG_EVERY", 0)
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 5000))).add_prefix("v")
+    text = pd.DataFrame("word", frame.index, range(300)).add_prefix("t")
+    odd = pd.DataFrame({"flat": 1, "blank": np.nan, "wild": np.inf}, frame.index)
+    pd.concat([frame, text, odd], axis=1).to_csv("wide.csv", index=False)
+    code, out, err = run("fit", "wide.csv", "--max-size", 2, "--table", "all.csv")
+    assert code == 0
+    assert len(out.splitlines()) < 40
+    assert max(map(len, out.splitlines())) <= 100
+    for line in (
+        "290 more: text",
+        "'blank': no values",
+        "'wild': holds an inf",
+        "'flat': constant",
+    ):
+        assert line in out
+    assert "5,003 of 5,003 columns done" in err
+    assert len(pd.read_csv("all.csv")) == 5003
+
+
+def test_names_stay_text(run):
+    names = ["=1+1", " @x", "[bold]b[/bold]", "\x1b[2Jc"]
+    frame = pd.DataFrame({name: untidy(0, 30) for name in names}).assign(**{"\x1b[0m": "word"})
+    frame.to_csv("x.csv", index=False)
+    _, out, _ = run("fit", "x.csv", "--table", "t.csv")
+    assert "[bold]b[/bold]" in out
+    assert "\x1b" not in out
+    with open("t.csv", newline="") as file:
+        assert [row["name"] for row in csv.DictReader(file)][:2] == ["'=1+1", "'@x"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("fit none.csv", "cannot read none.csv"),
+        ("fit .", "cannot read ."),
+        ("fit text.csv", "no numeric column: 'a': text"),
+        ("fit names.csv", "no rows"),
+        ("fit x.csv -o x.csv", "would overwrite x.csv"),
+        ("fit x.csv -o out --table out", "would overwrite out"),
+        ("fit x.csv -o no/such.json", "no folder no"),
+        ("fit x.csv --power log", "--power takes"),
+        ("fit x.csv --max-size 0", "max_size must be"),
+        ("fit x.csv --size two", "--size"),
+        ("fit x.csv --lower 5", "outside its bounds: 'a'"),
+        ("fit x.csv --device cuda:99", "cuda:99"),
+        ("fit x.csv --nonsense", "--nonsense"),
+        ("fit", "Missing argument"),
+    ],
+)
+def test_an_error_is_one_line(run, tmp_path, arguments, message):
+    files = {"x.csv": "a\n1\n2\n4\n", "text.csv": "a\nx\ny\n", "names.csv": "a,b\n"}
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    code, out, err = run(*arguments.split())
+    assert (bool(code), out, len(err.splitlines())) == (True, "", 1)
+    assert message in err
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == files
+
+
+def test_help_does_not_load_torch():
+    call = [sys.executable, "-X", "importtime", "-m", "mogtorch", "fit", "--help"]
+    done = subprocess.run(call, capture_output=True, text=True, check=True)
+    assert "Fit a mixture" in done.stdout
+    assert "torch" not in [line.split("|")[-1].strip() for line in done.stderr.splitlines()]

@@ -1,0 +1,99 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from scipy import special, stats
+
+from mogtorch.kernels import fused, plain, sorting
+from mogtorch.kernels.interface import Detail, Grid
+from tests.samples import close
+
+
+def problem(seed, width, m, rows=9, shared=False):
+    rng = np.random.default_rng(seed)
+    lengths = np.full(4, width) if shared else np.r_[width, rng.integers(1, width + 1, 3)]
+    values = rng.standard_t(2, (4, width))
+    weights = rng.random((4, width)) * (rng.random((4, width)) > 0.2)
+    weights *= np.arange(width) < lengths[:, None]
+    tables = (values, weights[:1] if shared else weights, rng.normal(size=(4, width)), lengths)
+    grid = Grid(*map(torch.tensor, tables))
+    return grid, torch.tensor(rng.integers(0, 4, rows)), torch.tensor(rng.normal(size=(3, rows, m)))
+
+
+def test_the_plain_pass_is_the_naive_formula():
+    grid, variable, parameters = problem(0, 50, 3)
+    x, weights, marks = (table[variable].numpy()[:, None] for table in grid[:3])
+    log_weight, mean, log_std = parameters.numpy()[..., None]
+    joint = log_weight + stats.norm.logpdf(x, mean, np.exp(log_std))
+    share, z = special.softmax(joint, 1), (x - mean) / np.exp(log_std)
+    score = np.concatenate([share, share * z, share * (z**2 - 1)], 1)
+    result = plain.hot_pass(grid, variable, parameters, Detail.CURVATURE)
+    close(result.log_likelihood, (weights[:, 0] * special.logsumexp(joint, 1)).sum(1), rtol=1e-13)
+    terms = [z**j for j in range(5)] + [marks]
+    close(result.sums, [(weights * share * term).sum(2) for term in terms], 1e-11, 1e-11)
+    close(result.outer, (weights * score) @ score.transpose(0, 2, 1), 1e-11, 1e-11)
+
+
+@pytest.mark.parametrize("detail", Detail)
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize(
+    ("width", "m"), [(1, 1), (17, 2), (128, 5), (129, 3), (40_000, 4), (300, 12)]
+)
+def test_fused_equals_plain(width, m, shared, detail):
+    grid, variable, parameters = problem(width, width, m, shared=shared)
+    parameters[0, 0, 1:] = -np.inf  # unused components
+    parameters[0, 1, : m - 1] = -np.inf
+    results = (form.hot_pass(grid, variable, parameters, detail) for form in (fused, plain))
+    for ours, reference in zip(*results, strict=True):
+        close(ours, reference, atol=1e-10, rtol=1e-9)
+
+
+@pytest.mark.parametrize("form", [plain, fused])
+def test_far_points_and_nan(form):
+    grid, variable, parameters = problem(0, 20, 2)
+    parameters[1, 0], parameters[1, 1, 0] = 1e8, np.nan
+    result = form.hot_pass(grid, variable, parameters, Detail.SUMS).log_likelihood
+    assert -np.inf < result[0] < -1e13
+    assert result.isnan().tolist() == [False, True] + [False] * 7
+
+
+@pytest.mark.parametrize("n", [5, 1024, 30_001])
+def test_the_radix_sort_is_numpys(n):
+    rng = np.random.default_rng(n)
+    x = rng.normal(size=n)
+    holes = np.where(rng.random(n) < 0.3, np.nan, x)
+    ends = [np.r_[x[1:], end] for end in (1e30, np.inf, -np.inf)]
+    rows = np.stack([x, x.round(), holes, *ends, np.exp(20 * x), x * 1e-310, 0 * x, x * np.nan])
+    expected = np.sort(rows)
+    sorting.radix_sort(rows)
+    close(rows, expected)
+
+
+def run(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+
+
+def test_a_broken_numba_warns_once_and_the_fit_goes_on():
+    done = run("""
+import sys, warnings
+sys.modules["numba"] = None
+import numpy as np, mogtorch as mt
+warnings.simplefilter("always")
+x = np.random.default_rng(0).normal(size=(200, 300))
+print([set(mt.fit(x, max_size=2).status.tolist()) for _ in range(2)])
+""")
+    assert done.stdout.strip() == "[{'ok'}, {'ok'}]"
+    assert done.stderr.count("Numba cannot load") == 1
+
+
+def test_only_a_large_job_loads_numba():
+    done = run("""
+import sys
+import numpy as np, mogtorch as mt
+for variables in (3, 300):
+    mt.fit(np.random.default_rng(0).normal(size=(200, variables)), max_size=2)
+    print("numba" in sys.modules)
+""")
+    assert done.stdout.split() == ["False", "True"]

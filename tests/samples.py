@@ -1,0 +1,62 @@
+"""Inputs and comparisons that the tests share. All the data made here is made up."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+ROOT = Path(__file__).parents[1]
+PUBLISHED = ROOT.parent / "shared" / "data" / "samples"
+
+
+def published(name):
+    """One of the published data sets, which are not part of the project."""
+    if not PUBLISHED.is_dir():
+        pytest.skip("the published data sets are not beside this checkout")
+    return np.loadtxt(PUBLISHED / f"{name}.txt")
+
+
+def q(n):
+    """A perfect sample of the standard normal."""
+    return stats.norm.ppf((np.arange(n) + 0.5) / n)
+
+
+def untidy(seed, n=600):
+    """A seeded column of one of eight kinds."""
+    rng = np.random.default_rng(seed)
+    selector = rng.choice(3, n, p=rng.dirichlet([4, 4, 4]))
+    z = rng.normal(np.cumsum(rng.uniform(2, 5, 3))[selector], rng.uniform(0.5, 1, 3)[selector])
+    return [
+        z - 6,
+        np.exp(z / 3),
+        np.round(3 * z + 20),
+        np.where(rng.random(n) < 0.4, 0, rng.gamma(0.8, 5, n)),
+        np.where(rng.random(n) < 0.2, np.nan, z + 10),
+        rng.standard_t(3, n),
+        rng.lognormal(0, 2, n),
+        rng.beta(2, 5, n),
+    ][seed % 8]
+
+
+def close(actual, expected, atol=0.0, rtol=0.0):
+    actual, expected = (
+        x.detach().numpy() if isinstance(x, torch.Tensor) else x for x in (actual, expected)
+    )
+    np.testing.assert_allclose(actual, expected, atol=atol, rtol=rtol)
+
+
+def same_fit(one, other, tolerance=1e-6):
+    """Two fits of one variable agree."""
+    assert one.size == other.size
+    close(one.cross_entropy, other.cross_entropy, atol=tolerance / 100)
+    close(one.power, other.power, atol=tolerance)
+    for name in ("weights", "means", "stds"):
+        close(getattr(one.mixture, name), getattr(other.mixture, name), 10 * tolerance, tolerance)
+    close(one.atoms.values, other.atoms.values)
+    close(one.atoms.probs, other.atoms.probs, atol=1e-12)
+
+
+def log_likelihood(fit):
+    return -(fit.count * fit.cross_entropy).item()
