@@ -35,9 +35,7 @@ def main() -> None:
     )
     inputs = large.nbytes + small.nbytes
     print(f"median ratio of times: {statistics.median(ratios):.1f}")
-    print(
-        f"peak memory of the process: the inputs' {inputs / 1e9:.2f} GB + {(peak - inputs) / 1e9:.2f} GB"
-    )
+    print(f"peak memory: the inputs' {inputs / 1e9:.2f} GB + {(peak - inputs) / 1e9:.2f} GB")
 
 
 if __name__ == "__main__":

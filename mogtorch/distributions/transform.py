@@ -14,12 +14,13 @@ SERIES_BELOW = 1e-2
 
 def box_cox(log_x: Tensor, power: Tensor) -> Tensor:
     """`(x**power - 1) / power`, equation 6 of Poland and Shachter (1993), smooth through 0."""
+    if not (torch.is_grad_enabled() and (power.requires_grad or log_x.requires_grad)):
+        # A power this small gives the logarithm to every digit, with no second pass to select it.
+        power = torch.where(power == 0, torch.finfo(power.dtype).tiny ** 0.5, power)
+        return (log_x * power).expm1_().div_(power)
     zero = power == 0
-    divisor = torch.where(zero, 1.0, power)
     v = log_x * power
-    direct = torch.expm1(v) / divisor
-    if not power.requires_grad:
-        return torch.where(zero, log_x, direct)
+    direct = torch.expm1(v) / torch.where(zero, 1.0, power)
     small = v.abs() < SERIES_BELOW
     series = _polynomial(torch.where(small, v, 0.0), [1 / math.factorial(k) for k in range(1, 8)])
     return torch.where(small | zero, log_x * series, direct)
@@ -99,7 +100,7 @@ class PowerTransform(Transform):
     def log_ratio(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The increasing logarithm that the power acts on, and the log of its slope in `x`."""
         if self._only_shifts:
-            log_ratio = torch.log((x - self._lower) / self.scale)
+            log_ratio = (x - self._lower).div_(self.scale).log_()
             return log_ratio, -self.scale.log() - log_ratio
         above = torch.where(self._from_lower, (x - self._lower) / self.scale, 1.0).log()
         unit = torch.where(self._reflected, self.scale, 1.0)
@@ -111,7 +112,7 @@ class PowerTransform(Transform):
         """The transformed values and the log of the transform's slope at `x`."""
         log_ratio, log_slope = self.log_ratio(x)
         y = box_cox(log_ratio, self.exponent)
-        log_slope = torch.addcmul(log_slope, log_ratio, self.exponent)
+        log_slope = log_slope.addcmul_(log_ratio, self.exponent)
         if self._only_shifts:
             return y, log_slope
         return torch.where(self.is_identity, x, y), torch.where(self.is_identity, 0.0, log_slope)
@@ -120,7 +121,10 @@ class PowerTransform(Transform):
         return self.with_log_slope(self._tensor(x))[1]
 
     def _call(self, x: Tensor) -> Tensor:
-        return self.with_log_slope(self._tensor(x))[0]
+        x = self._tensor(x)
+        y = self.with_log_slope(x)[0]
+        low, high = self.range
+        return torch.where(x == self.lower, low, torch.where(x == self.upper, high, y))
 
     def _inverse(self, y: Tensor) -> Tensor:
         y = self._tensor(y)

@@ -40,7 +40,7 @@ def _stand_out(occurrences: Tensor) -> Tensor:
     """The values that repeat far more than their neighbours.
 
     In rounded data both adjacent values must be far rarer, which spares the top of a steep hill.
-    In a continuous stretch the median decides, so that adjacent atoms do not hide each other.
+    In a continuous stretch the rare values decide, so that adjacent atoms do not hide each other.
     """
     row, place = (occurrences >= RATIO).nonzero(as_tuple=True)
     if len(row) == 0:
@@ -50,8 +50,10 @@ def _stand_out(occurrences: Tensor) -> Tensor:
     padded = pad(occurrences, (NEIGHBOURS, NEIGHBOURS))
     around = padded[row.unsqueeze(1), place.unsqueeze(1) + reach]
     adjacent = torch.maximum(around[:, NEIGHBOURS - 1], around[:, NEIGHBOURS + 1])
-    median = torch.where((around == 0) | (reach == NEIGHBOURS), torch.nan, around).nanmedian(1)[0]
-    usual = torch.where(median <= RARE, median, adjacent).clamp(min=1)
+    around = torch.where((around == 0) | (reach == NEIGHBOURS), torch.nan, around)
+    background = around.clamp(max=2 * RARE).nanmean(1)
+    median = around.nanmedian(1).values
+    usual = torch.where(median <= RARE, background, adjacent.maximum(median)).clamp(min=1)
     deviance = count * (count / usual).log() - (count - usual)
     passed = (count >= RATIO * usual) & (deviance > EVIDENCE * occurrences.sum(1).log()[row])
 

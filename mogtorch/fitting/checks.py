@@ -18,9 +18,8 @@ SUMMARY_TOLERANCE = 1e-4
 # The error must also be this many times smaller than the lead over the next best candidate.
 SAFE_LEAD = 4
 # A candidate that the summary kept from narrowing may yet win, if it is behind by less than this
-# share of a component's price. Where values repeat this often on average, it may from anywhere.
+# share of a component's price. In heaped data, it may from anywhere.
 WITHIN_REACH = 0.5
-HEAPED = 1.1
 # How far a fit's mean may be from the sample's, in sample stds, and the nodes that tell.
 MEAN_TOLERANCE = 0.5
 MEAN_NODES = 49
@@ -49,12 +48,12 @@ def loss_on(hot_pass: HotPass, points: Points, found: Estimates) -> Tensor:
     return -total / points.totals
 
 
-def too_coarse(choice: Choice, error: Tensor, repeats: Tensor) -> Tensor:
+def too_coarse(choice: Choice, error: Tensor, heaped: Tensor) -> Tensor:
     """Whether a finer summary could change the fit.
 
-    `error` is how far off its loss was, and `repeats` the mean count of a distinct value.
+    `error` is how far off its loss was, and `heaped` marks rounded data with favourite values.
     """
-    held = choice.held_margin < torch.where(repeats > HEAPED, math.inf, WITHIN_REACH)
+    held = choice.held_margin < torch.where(heaped, math.inf, WITHIN_REACH)
     return held | (error.abs() > (choice.margin / SAFE_LEAD).clamp(max=SUMMARY_TOLERANCE))
 
 

@@ -20,7 +20,8 @@ TINY = 1e-200
 FIRST_DAMPING = 0.01
 MIN_DAMPING = 1e-10
 MAX_DAMPING = 1e4
-LESS_DAMPING, MORE_DAMPING = 0.1, 8.0
+# Factors after a good step, after one that the true curvature could not give, and after a bad one.
+LESS_DAMPING, SADDLE_DAMPING, MORE_DAMPING = 0.1, 3.0, 8.0
 # Damping hides part of what is left to gain along directions as flat as this.
 FLAT = 0.03
 # No step moves a log weight, a log std, or a mean in stds, by more than this.
@@ -127,7 +128,9 @@ def descend(
             then.put(undone, now.take(undone))
         parameters, now = trial, then
         result.parameters[:, index], result.loss[index] = parameters, -now.log_likelihood
-        factor = torch.where(accepted, torch.where(step.definite, LESS_DAMPING, 1.0), MORE_DAMPING)
+        factor = torch.where(
+            accepted, torch.where(step.definite, LESS_DAMPING, SADDLE_DAMPING), MORE_DAMPING
+        )
         dampings = (dampings * factor).clamp_(MIN_DAMPING, MAX_DAMPING)
     result.converged[index] = False
     return result

@@ -15,14 +15,17 @@ from mogtorch.fitting.power import power_range
 from mogtorch.fitting.scales import Scales, make_scales
 from mogtorch.fitting.sizes import Choice, choose
 from mogtorch.kernels.interface import HotPass
-from mogtorch.sources.points import Points
+from mogtorch.sources.points import Points, stack
 from mogtorch.sources.summary import Summary, concatenate, summarize
 
 # A summary has this many points, times a power of FINER.
 COARSEST = 128
 FINER = 4
-# A variable starts from the coarsest summary whose points stand for no more values than this.
-VALUES_PER_POINT = 128
+# Up to this many values, a variable starts from the coarsest. From there, the summary grows with
+# the square root of their number, since more observations can tell smaller differences apart.
+COARSEST_UP_TO = 16_384
+# Data is heaped if it has atoms and its other values, too, occur this often on average.
+HEAPED = 1.1
 # The most points iterated on at a time, which bounds the memory of the search.
 CPU_POINTS = 1 << 19
 GPU_POINTS = 1 << 23
@@ -47,7 +50,7 @@ class Block:
 
     def fit(self) -> Estimates:
         """Fit each continuous part, and again wherever a check asks for it."""
-        levels = (self.lengths.double() / (VALUES_PER_POINT * COARSEST)).log2() / math.log2(FINER)
+        levels = (self.lengths.double() / COARSEST_UP_TO).log2() / (2 * math.log2(FINER))
         resolution = COARSEST * FINER ** levels.ceil().clamp(min=0).long()
         pending = self.lengths > 0
         while bool(pending.any()):
@@ -71,11 +74,9 @@ class Block:
         scales = make_scales(summary, allowed, both=auto)
         choice = choose(self.hot_pass, scales, self.share[rows], self.options)
         error = self._record(rows, scales, choice)
+        heaped = (self.share[rows] < 1) & (summary.points.totals > HEAPED * self.lengths[rows])
         summarised = self.lengths[rows] > resolution
-        coarse = (
-            checks.too_coarse(choice, error, summary.points.totals / self.lengths[rows])
-            & summarised
-        )
+        coarse = checks.too_coarse(choice, error, heaped) & summarised
 
         if self.options.exact and bool((summarised & ~coarse).any()):
             whole = make_scales(self._summary(rows, int(self.lengths.max())), allowed, both=auto)
@@ -107,9 +108,16 @@ class Block:
         """The data of `rows`, tile by tile, with the stretch of `rows` that each part covers."""
         firsts = rows.new_tensor([0, *(len(points.values) for points in self.data)]).cumsum(0)
         edges = torch.searchsorted(rows, firsts).tolist()
-        for points, first, start, stop in zip(self.data, firsts, edges, edges[1:], strict=False):
-            if start < stop:
-                yield points.take(rows[start:stop] - first), slice(start, stop)
+        parts = (
+            (points.take(rows[start:stop] - first), slice(start, stop))
+            for points, first, start, stop in zip(self.data, firsts, edges, edges[1:], strict=False)
+            if start < stop
+        )
+        tile = max(points.values.numel() for points in self.data)
+        if len(self.data) == 1 or len(rows) * int(self.lengths[rows].max()) > tile:
+            return parts
+        # A few scattered variables cost less as one tile.
+        return iter([(stack([points for points, _ in parts]), slice(None))])
 
     def _record(self, rows: Tensor, scales: Scales, choice: Choice) -> Tensor:
         """Store a choice with its loss on all the data, and return how far off its own loss was."""

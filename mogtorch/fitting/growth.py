@@ -35,7 +35,7 @@ class Effort(NamedTuple):
 
 # Local optima differ by some nats in all, which matters the more to each observation the fewer
 # there are. The first level also serves a size that the user fixed.
-EFFORTS = (Effort(400, 6, 5, 40), Effort(5000, 3, 2, 20), Effort(math.inf, 2, 1, 15))
+EFFORTS = (Effort(400, 6, 5, 40), Effort(5000, 3, 2, 20), Effort(math.inf, 2, 1, 12))
 
 
 def grow(

@@ -8,15 +8,15 @@ import torch
 
 from mogtorch import threads
 from mogtorch.fitting import estimates
-from mogtorch.fitting.engine import COARSEST, VALUES_PER_POINT, Block
+from mogtorch.fitting.engine import COARSEST, Block
 from mogtorch.fitting.estimates import Estimates, Outcome
 from mogtorch.fitting.intake import take_in
 from mogtorch.fitting.options import Options
 from mogtorch.kernels import backend as backends
 from mogtorch.sources.table import Table
 
-# Values that are sorted and summarised at a time: on a CPU they stay in the cache.
-CPU_TILE = 1 << 19
+# Values that are sorted and summarised at a time. On a CPU they fit the last cache.
+CPU_TILE = 1 << 20
 GPU_TILE = 1 << 24
 # Values held by all running blocks together, which bounds the memory of a fit.
 HELD_VALUES = 1 << 25
@@ -35,13 +35,19 @@ def fit_table(
 ) -> Estimates:
     """Fit every variable, block by block. `advance` hears how many are done, of how many."""
     lengths = np.maximum(table.lengths, 1)
-    summarised = np.maximum(np.minimum(lengths, COARSEST), lengths // VALUES_PER_POINT)
+    summarised = np.maximum(np.minimum(lengths, COARSEST), lengths // COARSEST)
     kernels = backends.choose(
         backend, device, int((lengths if options.exact else summarised).sum())
     )
     on_cpu = device.type == "cpu"
     workers = threads.available() if on_cpu and threads.can_confine_torch() else 1
     lower, upper = (torch.from_numpy(bound).to(device) for bound in bounds)
+
+    tile_values = min(CPU_TILE, HELD_VALUES // (8 * workers)) if on_cpu else GPU_TILE
+    if on_cpu and lengths.sum() > CPU_TILE:
+        # glibc maps every large temporary afresh, a page fault for each 4 kB, until it has once
+        # freed a block this large. The pages of this one are never touched.
+        np.empty(31 << 20, np.uint8)
 
     def run(block: slice) -> Estimates:
         with torch.inference_mode(False), torch.no_grad():
@@ -52,7 +58,7 @@ def fit_table(
                     options,
                     kernels.sort_rows,
                 )
-                for tile in _tiles(lengths, block, CPU_TILE if on_cpu else GPU_TILE)
+                for tile in _tiles(lengths, block, tile_values)
             ]
             return Block(kernels.hot_pass, tiles, options).fit()
 
@@ -72,7 +78,7 @@ def _blocks(lengths: np.ndarray, workers: int, most: int) -> list[slice]:
     load = np.maximum(workers * lengths / HELD_VALUES, 1 / most)
     cumulative = np.cumsum(load)
     count = math.ceil(cumulative[-1] - 1e-9)
-    worthwhile = max(len(lengths) // MIN_BLOCK, int(lengths.sum()) // (2 * CPU_TILE), 1)
+    worthwhile = max(len(lengths) // MIN_BLOCK, int(lengths.sum()) // CPU_TILE, 1)
     count = max(count, min(math.ceil(count / workers) * workers, worthwhile))
     ends = np.searchsorted(cumulative, cumulative[-1] * np.arange(1, count) / count + 1e-9)
     edges = np.unique([0, *ends, len(lengths)]).tolist()

@@ -15,6 +15,8 @@ from mogtorch.kernels.interface import Detail, HotPass
 
 # The search ends after this many sizes in a row that fail to help.
 PATIENCE = 2
+# On the scale that is behind, one failure is enough if it gained less than this for each point.
+STALLED = 1e-3
 # The chosen mixture goes on until its loss is this close to the optimum's.
 FINAL_TOLERANCE = 1e-13
 FINAL_CYCLES = 200
@@ -65,7 +67,7 @@ def choose(
     best = count.new_zeros(3, len(count), largest)
     best_score, best_size = torch.full_like(count, math.inf), torch.zeros_like(limit)
     rows = torch.arange(len(count), device=count.device)
-    parameters, ladder = best[:, :, :1], []
+    parameters, ladder, leader = best[:, :, :1], [], best_score
     for size in range(1, largest + 1):
         price = criteria.price(options.criterion, size, searched, count, shares)
         if size == 1:
@@ -74,7 +76,6 @@ def choose(
             rows = starts[size - 1].rows
             parameters, loss = resume(hot_pass, scales, starts[size - 1])
         else:
-            leader = _least(scales, best_score, len(share))[scales.variable]
             bar = None if options.size else (leader - price - scales.offset)[rows]
             parameters, loss = grow(hot_pass, scales, rows, parameters, bar)
         ladder.append(Rung(rows, parameters))
@@ -92,6 +93,10 @@ def choose(
         best_score[improved], best_size[improved] = score[better], size
         best[:, improved, :size] = parameters[:, better]
         going = (size < limit[rows]) & (size - best_size[rows] < PATIENCE)
+        leader = _least(scales, best_score, len(share))[scales.variable]
+        if size > 1 and not options.size:
+            stalled = ~better & (path[rows, size - 2] - loss < STALLED)
+            going &= ~(stalled & (best_score > leader)[rows])
         rows, parameters = rows[going], parameters[:, going]
         if len(rows) == 0 if starts is None else size == len(starts):
             break

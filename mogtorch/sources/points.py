@@ -1,7 +1,7 @@
 """Weighted points: the one form that every source takes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ class Points(NamedTuple):
     """Increasing values with their counts, a row per variable.
 
     `values` is `(variables, width)`. Past `lengths` a row repeats its last value with weight 0.
-    `weights` has a single row when all variables share it.
+    `weights` may be a single row of ones that all variables share.
     """
 
     values: Tensor
@@ -37,6 +37,17 @@ class Points(NamedTuple):
         weights = self.weights[:, :width]
         weights = weights if len(weights) == 1 else weights.index_select(0, rows)
         return Points(self.values[:, :width].index_select(0, rows), weights, lengths)
+
+
+def stack(parts: Sequence[Points]) -> Points:
+    """The rows of all the parts, padded to one width."""
+    width = max(part.values.shape[1] for part in parts)
+    padded = []
+    for values, weights, lengths in parts:
+        rows, missing = len(values), width - values.shape[1]
+        values = torch.cat([values, values[:, -1:].expand(rows, missing)], 1)
+        padded.append((values, pad(weights.expand(rows, -1), (0, missing)), lengths))
+    return Points(*map(torch.cat, zip(*padded, strict=True)))
 
 
 def compact(values: Tensor, weights: Tensor, keep: Tensor) -> Points:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mogtorch.sources import bins
-from mogtorch.sources.points import Points, compact, pack
+from mogtorch.sources.points import Points, compact, pack, stack
 
 
 class Summary(NamedTuple):
@@ -57,15 +57,11 @@ def summarize(points: Points, size: int, logarithmic: bool = False) -> Summary:
 
 def concatenate(parts: Sequence[Summary]) -> Summary:
     """The rows of all the parts, padded to one width."""
-    width = max(part.widths.shape[1] for part in parts)
-    padded = []
-    for (values, weights, lengths), widths, crowded in parts:
-        rows, missing = len(values), width - values.shape[1]
-        values = torch.cat([values, values[:, -1:].expand(rows, missing)], 1)
-        weights, widths = (pad(table.expand(rows, -1), (0, missing)) for table in (weights, widths))
-        padded.append((values, weights, lengths, widths, crowded))
-    values, weights, lengths, widths, crowded = map(torch.cat, zip(*padded, strict=True))
-    return Summary(Points(values, weights, lengths), widths, crowded)
+    points = stack([part.points for part in parts])
+    widths = [
+        pad(part.widths, (0, points.values.shape[1] - part.widths.shape[1])) for part in parts
+    ]
+    return Summary(points, torch.cat(widths), torch.cat([part.crowded for part in parts]))
 
 
 def _gauss_rule(points: Points, cuts: Tensor) -> list[Tensor]:
@@ -78,9 +74,11 @@ def _gauss_rule(points: Points, cuts: Tensor) -> list[Tensor]:
 
     # Moments about each bin's first value, so that no digits cancel.
     offsets = bins.spread(first, sizes).sub_(values).mul_(-1 / unit)
-    term = weights.expand(rows, width).clone()
-    mass = bins.bin_sums(term, sizes)
-    mean, square, cube = (bins.bin_sums(term.mul_(offsets), sizes) / mass for _ in range(3))
+    term = offsets * weights
+    # Only unit weights are shared between variables.
+    mass = bins.bin_sums(weights, sizes) if len(weights) == rows else sizes.to(values.dtype)
+    mean = bins.bin_sums(term, sizes) / mass
+    square, cube = (bins.bin_sums(term.mul_(offsets), sizes) / mass for _ in range(2))
 
     variance = square - mean**2
     spread = variance > 0  # false for an empty bin's NaN
