@@ -64,7 +64,7 @@ def report(seed: int, worst: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2, 3, 4])
     parser.add_argument("--worst", type=int, default=0, help="list this many losing columns")
     options = parser.parse_args()
     print("seed  mean gain  median gain  better   worse  mean drift  off exact  largest gap")

@@ -20,6 +20,10 @@ MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"]
 NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)$"
 # Arrow parses in blocks, each of which must hold a whole row and pays for every column.
 BLOCK_BYTES = 1 << 24
+# A total matches its column to this, since both may be rounded, and dwarfs its values by this.
+TOTAL_TOLERANCE = 1e-3
+TOTAL_RATIO = 3
+DECIMAL_COMMA = r"^\s*[+-]?[\d.]*\d,\d+\s*$"
 
 
 @dataclass
@@ -39,6 +43,8 @@ def read_csv(path: files.FilePath, header: bool | None = None) -> Sheet:
     try:
         data = _as_utf8(data, sheet.notes)
         table = _parse(data, header is not False)
+        if _delimiter(data) == ";":
+            _refuse_decimal_commas(table)
         numbers = [_numbers(column, 1 if header is False else 2) for column in table.columns]
         pairs = zip(table.column_names, numbers, strict=True)
         headings = [name.strip() for name, column in pairs if not isinstance(column, str)]
@@ -47,13 +53,17 @@ def read_csv(path: files.FilePath, header: bool | None = None) -> Sheet:
             numbers = [_numbers(column, 1) for column in table.columns]
     except InputError as error:
         raise InputError(f"cannot read {path}: {error}") from None
+    sheet.rows = table.num_rows
+    if _ends_in_totals([column for column in numbers if not isinstance(column, str)]):
+        sheet.notes.append("The last row holds the sums of the others, so it was left out.")
+        numbers = [column if isinstance(column, str) else column[:-1] for column in numbers]
+        sheet.rows -= 1
     given = [""] * table.num_columns if header is False else table.column_names
-    for name, column in zip(_unique_names(given, sheet.notes), numbers, strict=True):
+    for own, name, column in zip(given, _unique_names(given, sheet.notes), numbers, strict=True):
         if isinstance(column, str):
             sheet.skipped[name] = column
-        else:
+        elif own.strip() or not np.isnan(column).all():  # or else a trailing delimiter made it
             sheet.columns[name] = column
-    sheet.rows = table.num_rows
     return sheet
 
 
@@ -76,7 +86,8 @@ def _as_utf8(data: bytes, notes: list[str]) -> bytes:
 
 def _delimiter(data: bytes) -> str:
     """The one that the first row uses most, among those that the second uses as often."""
-    lines = re.sub(rb'"[^"]*"', b"", data[:BLOCK_BYTES]).splitlines()[:2]
+    head = b"\n".join(data[:BLOCK_BYTES].split(b"\n", 8)[:8])
+    lines = re.sub(rb'"[^"]*"', b"", head).splitlines()[:2]
 
     def rank(delimiter: str) -> tuple[bool, int]:
         first, second = (line.count(delimiter.encode()) for line in (lines[0], lines[-1]))
@@ -115,6 +126,18 @@ def _parse(data: bytes, header: bool) -> Any:
         ) from None
 
 
+def _refuse_decimal_commas(table: Any) -> None:
+    """In such a file 1.234 is a thousand and more, so the columns that do parse would be wrong."""
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if pa.types.is_string(column.type):
+            found = column.filter(pc.match_substring_regex(column, DECIMAL_COMMA))
+            if len(found):
+                raise InputError(
+                    f"column {name!r} holds {found[0].as_py()!r}, with a decimal comma; "
+                    "save the file with decimal points"
+                )
+
+
 def _numbers(column: Any, first_row: int) -> np.ndarray | str:
     """The column as floats with NaN for missing values, or the reason why it is not numbers."""
     if pa.types.is_temporal(column.type):
@@ -146,6 +169,18 @@ def _looks_like_data(headings: list[str], notes: list[str]) -> bool:
         return False
     notes.append("The first row holds numbers, so it was read as data; --header overrides.")
     return True
+
+
+def _ends_in_totals(columns: list[np.ndarray]) -> bool:
+    """Whether every number in the last row is the sum of its column, and not by coincidence."""
+    ended = [column for column in columns if len(column) and np.isfinite(column[-1])]
+    sums = all(
+        np.isclose(np.nansum(column[:-1]), column[-1], TOTAL_TOLERANCE, 0) for column in ended
+    )
+    return sums and any(
+        np.abs(column[-1]) > TOTAL_RATIO * np.abs(np.nan_to_num(column[:-1])).max(initial=0) > 0
+        for column in ended
+    )
 
 
 def _unique_names(given: list[str], notes: list[str]) -> list[str]:

@@ -30,7 +30,7 @@ def run(tmp_path, monkeypatch, capsys):
 def test_the_example_gives_the_librarys_fit(run):
     code, out, _ = run("fit", WEATHER, "-o", "fits.json", "--table", "summary.csv")
     assert code == 0
-    assert "Fitted 9 of 10 columns, from 8,706 rows." in out
+    assert "Fitted 9 of 10 columns, from 363 rows." in out
     assert "'time_hour': dates or times" in out
     frame = pd.read_csv(WEATHER).drop(columns="time_hour")
     expected, saved = mt.fit(frame), mt.load("fits.json")

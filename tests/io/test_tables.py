@@ -28,6 +28,7 @@ def read(tmp_path):
         *(CLEAN.replace("\n", ending) for ending in ("\r\n", "\r", "\n\n", "\n  \n")),
         *(CLEAN.replace(",20", f"{word},20") for word in ("NA", "#N/A", " n/a ", "NaN", "NULL")),
         CLEAN.replace("1.5", '"+1.5"'),
+        CLEAN.replace("\n", ",\n"),
     ],
 )
 def test_forms_of_the_same_table(read, content):
@@ -57,6 +58,13 @@ def test_a_first_row_of_numbers(read):
     close(read("2020,2021\n2.5,8\n", header=False).columns["column 2"], [2021, 8])
 
 
+def test_a_row_of_totals_is_left_out_and_reported(read):
+    sheet = read("day,a,b\n" + "x,1.5,2\n" * 9 + "Total,13.5,\n")
+    assert (sheet.rows, sheet.columns["a"].max()) == (9, 1.5)
+    assert "last row" in sheet.notes[0]
+    assert read("a\n1\n2\n3\n").rows == 3
+
+
 def test_blank_and_repeated_names_lose_no_column(read):
     sheet = read("a,a,,a (2)\n1,2,3,4\n")
     assert {name: column[0] for name, column in sheet.columns.items()} == {
@@ -74,6 +82,7 @@ def test_blank_and_repeated_names_lose_no_column(read):
         ("", "it is empty"),
         (b"PK\x03\x04\x00\x00", "not a text file"),
         ("a,b\n1,2\n3,4,5\n", "row 3 has 3 fields but the first has 2"),
+        ("a;b\n1.234;1,5\n", "column 'b' holds '1,5', with a decimal comma"),
         ("Title\na,b\n1,2\n", "row 2 has 2 fields.*title"),
     ],
 )
