@@ -10,33 +10,44 @@ from mogtorch.errors import Error, FitWarning, InputError
 
 if TYPE_CHECKING:
     from mogtorch.distributions.mixture import GaussianMixture
-    from mogtorch.fitting.api import cross_entropy, fit
-    from mogtorch.fitting.criteria import Tradeoff
+    from mogtorch.fitting.api import fit
+    from mogtorch.fitting.criteria import Tradeoff, Within
+    from mogtorch.fitting.entropy import cross_entropy, relative_entropy
     from mogtorch.fitting.result import Fit
     from mogtorch.io.saved import load
+    from mogtorch.sources.assessed import Assessed
+    from mogtorch.sources.histogram import Histogram
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Assessed",
     "Error",
     "Fit",
     "FitWarning",
     "GaussianMixture",
+    "Histogram",
     "InputError",
     "Tradeoff",
+    "Within",
     "cross_entropy",
     "fit",
     "load",
+    "relative_entropy",
 ]
 
 # These load on first use, so that `mogtorch --help` does not wait for PyTorch.
 _HOMES = {
+    "Assessed": "sources.assessed",
     "Fit": "fitting.result",
     "GaussianMixture": "distributions.mixture",
+    "Histogram": "sources.histogram",
     "Tradeoff": "fitting.criteria",
-    "cross_entropy": "fitting.api",
+    "Within": "fitting.criteria",
+    "cross_entropy": "fitting.entropy",
     "fit": "fitting.api",
     "load": "io.saved",
+    "relative_entropy": "fitting.entropy",
 }
 
 if not TYPE_CHECKING:  # a type checker would otherwise accept any name

@@ -27,8 +27,8 @@ def fit(
     table: Annotated[Path | None, Option(help="Save the whole summary as CSV.")] = None,
     size: Annotated[int | None, Option(help="A fixed number of Gaussians.")] = None,
     max_size: Annotated[int, Option(help="The most Gaussians to try.")] = 8,
-    criterion: Annotated[str, Option(help="What chooses the size: bic or aic.")] = "bic",
-    power: Annotated[str, Option(help="auto, gaussian, none, or a number.")] = "auto",
+    criterion: Annotated[str, Option(help="What chooses the size: bic, aic or cv.")] = "bic",
+    power: Annotated[str, Option(help="auto, gaussian, joint, none, or a number.")] = "auto",
     lower: Annotated[float | None, Option(help="A lower bound for every column.")] = None,
     upper: Annotated[float | None, Option(help="An upper bound for every column.")] = None,
     atoms: Annotated[bool, Option(help="Turn values that repeat a lot into point masses.")] = True,
@@ -46,6 +46,8 @@ def fit(
 ) -> None:
     """Fit a mixture of Gaussians to every numeric column of a table."""
     _check_paths(data, output, table)
+    if criterion.lower() not in ("bic", "aic", "cv"):
+        raise mt.InputError(f"--criterion takes bic, aic or cv, not {criterion!r}")
     options: dict[str, Any] = {
         "size": size,
         "max_size": max_size,
@@ -102,13 +104,13 @@ class _Log:
 
 def _power(text: str) -> str | float | None:
     word = text.lower()
-    if word in ("auto", "gaussian", "none"):
+    if word in ("auto", "gaussian", "joint", "none"):
         return None if word == "none" else word
     try:
         return float(text)
     except ValueError:
         raise mt.InputError(
-            f"--power takes auto, gaussian, none or a number, not {text!r}"
+            f"--power takes auto, gaussian, joint, none or a number, not {text!r}"
         ) from None
 
 

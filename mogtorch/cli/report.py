@@ -19,7 +19,7 @@ def describe(sheet: Sheet, overview: Overview, asked_for_power: bool, show_all: 
     untransformed = (columns["size"] > 0) & np.isnan(columns["power"])
     notes = columns["note"].copy()
     if asked_for_power:
-        notes[untransformed] = "left untransformed; set --lower or --upper to allow the power"
+        notes[untransformed] = "left untransformed, since the power cannot take its values"
     skipped = sheet.skipped | dict(zip(columns["name"][~fitted], notes[~fitted], strict=True))
     marked = fitted & (notes != "")
     doubtful = dict(zip(columns["name"][marked], notes[marked], strict=True))

@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
 from mogtorch.distributions import moments
-from mogtorch.distributions.gaussians import Gaussians
+from mogtorch.distributions.gaussians import Gaussians, normal_cdf
 from mogtorch.distributions.mixed import Atoms, MixedDistribution
 from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.distributions.transform import PowerTransform
@@ -18,32 +19,54 @@ class FittedDistribution(MixedDistribution):
 
     The mixture is cut to the transform's range and renormalised. Its stds are positive, and its
     weights sum to 1, or are all 0 where the atoms are everything. `component_probs` lists the
-    Gaussians and then the atoms.
+    Gaussians and then the atoms. Results have `dtype`, which may be narrower than the work.
     """
 
     arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
 
-    def __init__(self, mixture: GaussianMixture, transform: PowerTransform, atoms: Atoms) -> None:
+    def __init__(
+        self,
+        mixture: GaussianMixture,
+        transform: PowerTransform,
+        atoms: Atoms,
+        dtype: torch.dtype | None = None,
+    ) -> None:
         self.mixture, self.transform, self.atoms = mixture, transform, atoms
+        self.dtype = dtype or mixture.dtype
         super().__init__(mixture.batch_shape, validate_args=False)
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:
-        return constraints.interval(*self._ends)
+        return constraints.interval(*(end.to(self.dtype) for end in self.ends))
 
     @property
     def outside(self) -> Tensor:
         """The mixture's mass beyond the transform's range."""
         below, above = self._outside
-        return torch.where(self._continuous_mass == 0, 0.0, below + above)
+        return torch.where(self.continuous_mass == 0, 0.0, below + above).to(self.dtype)
 
     @property
     def mean(self) -> Tensor:
-        return self.mean_and_variance()[0]
+        return self.mean_and_variance()[0].to(self.dtype)
 
     @property
     def variance(self) -> Tensor:
-        return self.mean_and_variance()[1]
+        return self.mean_and_variance()[1].to(self.dtype)
+
+    @property
+    def stddev(self) -> Tensor:
+        return self.mean_and_variance()[1].sqrt().to(self.dtype)
+
+    def component_cdfs(self, value: Any) -> Tensor:
+        """Each Gaussian's part of `cdf`, on a last axis."""
+        gaussians = self._gaussians
+        low, at = (
+            normal_cdf(gaussians.standardize(y))
+            for y in (self._range[0], self._image(self._tensor(value)))
+        )
+        return (self._renormalised_mass.unsqueeze(-1) * gaussians.weights * (at - low)).to(
+            self.dtype
+        )
 
     def mean_and_variance(self, nodes: int = moments.NODES) -> tuple[Tensor, Tensor]:
         """Both moments from one quadrature in float64. A negative power can make them infinite."""
@@ -55,7 +78,9 @@ class FittedDistribution(MixedDistribution):
         ]
         inside, means, variances = (torch.stack(part, -1) for part in zip(*each, strict=True))
         masses = weights * inside
-        masses = masses * (self._continuous_mass / masses.sum(-1)).unsqueeze(-1)
+        masses = masses * (
+            self.continuous_mass / masses.sum(-1).where(self.continuous_mass != 0, 1.0)
+        ).unsqueeze(-1)
         values, probs = (part.double() for part in self.atoms)
         masses = torch.cat([masses, probs], -1)
         means = torch.where(masses == 0, 0.0, torch.cat([means, values], -1))
@@ -63,17 +88,18 @@ class FittedDistribution(MixedDistribution):
         mean = (masses * means).sum(-1)
         spread = variances + (means - torch.where(mean.isinf(), 0.0, mean).unsqueeze(-1)) ** 2
         variance = (masses * torch.where(masses == 0, 0.0, spread)).sum(-1)
-        return mean.to(self.mixture.means.dtype), variance.to(self.mixture.means.dtype)
+        return mean, variance
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "FittedDistribution":
         return FittedDistribution(
             self.mixture.expand(batch_shape),
             self.transform.map(lambda part: part.expand(batch_shape)),
             Atoms(*(part.expand(*batch_shape, -1) for part in self.atoms)),
+            self.dtype,
         )
 
     @property
-    def _atoms(self) -> Atoms:
+    def point_masses(self) -> Atoms:
         return self.atoms
 
     @property
@@ -81,7 +107,7 @@ class FittedDistribution(MixedDistribution):
         return self.mixture._gaussians
 
     @property
-    def _continuous_mass(self) -> Tensor:
+    def continuous_mass(self) -> Tensor:
         return self.mixture.weights.sum(-1) * (1 - self.atoms.probs.sum(-1)).clamp(min=0)
 
     @property
@@ -98,6 +124,24 @@ class FittedDistribution(MixedDistribution):
         inside = ((x > lower) & (x < upper)) | (on_bound & self.transform.is_identity)
         middle = self.transform.inv(torch.zeros_like(lower)).detach()
         return inside, *self.transform.with_log_slope(torch.where(inside, x, middle))
+
+    def without_atoms(self) -> "FittedDistribution":
+        none = Atoms(*(part[..., :0] for part in self.atoms))
+        return FittedDistribution(self.mixture.without_atoms(), self.transform, none)
+
+    def _tensor(self, value: Any) -> Tensor:
+        """The values, with those that float32 cannot tell from an atom moved onto it."""
+        x, (values, probs) = super()._tensor(value), self.atoms
+        # An atom that has a float32's digits and no short binary form came from float32 data.
+        single = (values.float() == values) & (values * 4096 != (values * 4096).round())
+        single |= self.dtype is torch.float32 or getattr(value, "dtype", None) in (
+            torch.float32,
+            np.float32,
+        )
+        if not bool((single & (probs > 0)).any()):
+            return x
+        hit = single & (probs > 0) & (x.unsqueeze(-1).float() == values.float())
+        return torch.where(hit.any(-1), torch.where(hit, values, -torch.inf).amax(-1), x)
 
     def _backward(self, y: Tensor) -> Tensor:
         return self.transform.inv(y)
@@ -117,7 +161,7 @@ def _component_moments(
     mean = (masses * x).sum(0) * share
     variance = (masses * (x - mean) ** 2).sum(0) * share
     first, second = (moments.pole_moment(centre, std, transform, order) * share for order in (1, 2))
-    mean = mean + torch.where(transform.lower.isinf(), -first, first)
+    mean = mean + torch.where(transform.exponent > 0, -first, first)
     return (
         torch.where(plain, 1.0, mass),
         torch.where(plain, centre, mean),

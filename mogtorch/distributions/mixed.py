@@ -22,14 +22,15 @@ class MixedDistribution(Distribution):
     """Atoms beside a continuous part. A subclass says how the Gaussians map to original units.
 
     The Gaussians' weights sum to 1. They are cut to `_range`, renormalised, and share
-    `_continuous_mass` between them. Values outside the support are allowed everywhere and have
+    `continuous_mass` between them. Values outside the support are allowed everywhere and have
     density 0.
     """
 
     has_rsample = True
+    dtype: torch.dtype
 
     @property
-    def _atoms(self) -> Atoms:
+    def point_masses(self) -> Atoms:
         raise NotImplementedError
 
     @property
@@ -37,13 +38,13 @@ class MixedDistribution(Distribution):
         raise NotImplementedError
 
     @property
-    def _continuous_mass(self) -> Tensor:
+    def continuous_mass(self) -> Tensor:
         raise NotImplementedError
 
     @property
     def _bounds(self) -> tuple[Tensor, Tensor]:
         """The ends of the continuous part, in original units."""
-        infinity = torch.full_like(self._continuous_mass, math.inf)
+        infinity = torch.full_like(self.continuous_mass, math.inf)
         return -infinity, infinity
 
     @property
@@ -59,37 +60,45 @@ class MixedDistribution(Distribution):
     def _backward(self, y: Tensor) -> Tensor:
         return y
 
+    def without_atoms(self) -> "MixedDistribution":
+        """The continuous part alone; where there is none, any will do."""
+        raise NotImplementedError
+
     def log_prob(self, value: Any) -> Tensor:
         """The log density; at an atom, the log of its mass."""
         x = self._tensor(value)
         inside, y, log_slope = self._forward(x)
         density = self._gaussians.log_joint(y).logsumexp(-1) + log_slope
         density = torch.where(inside, density, -math.inf) + safe_log(self._renormalised_mass)
-        mass = self._atoms_where(x.unsqueeze(-1) == self._atoms.values)
-        return torch.where(x.isnan(), x, torch.where(mass > 0, safe_log(mass), density))
+        mass = self._atoms_where(x.unsqueeze(-1) == self.point_masses.values)
+        return torch.where(x.isnan(), x, torch.where(mass > 0, safe_log(mass), density)).to(
+            self.dtype
+        )
 
     def cdf(self, value: Any) -> Tensor:
         """P(X <= value)."""
-        x = self._tensor(value)
-        atoms = self._atoms_where(self._atoms.values <= x.unsqueeze(-1))
+        return self._cdf(self._tensor(value)).to(self.dtype)
+
+    def _cdf(self, x: Tensor) -> Tensor:
+        atoms = self._atoms_where(self.point_masses.values <= x.unsqueeze(-1))
         return (atoms + self._continuous_below(x)).clamp(0, 1)
 
     def sf(self, value: Any) -> Tensor:
         """P(X > value), accurate far into the right tail."""
         x = self._tensor(value)
-        atoms = self._atoms_where(self._atoms.values > x.unsqueeze(-1))
+        atoms = self._atoms_where(self.point_masses.values > x.unsqueeze(-1))
         above = self._gaussians.above(self._image(x)) - self._outside[1]
-        return (atoms + self._renormalised_mass * above).clamp(0, 1)
+        return (atoms + self._renormalised_mass * above).clamp(0, 1).to(self.dtype)
 
     def icdf(self, value: Any) -> Tensor:
         """The smallest x whose `cdf` reaches the probability; 0 and 1 give the support's ends."""
-        q = self._tensor(value)
+        q = MixedDistribution._tensor(self, value)
         if bool(((q < 0) | (q > 1)).any()):
             raise InputError("icdf takes probabilities from 0 to 1; divide percentages by 100")
-        values, probs = self._atoms
+        values, probs = self.point_masses
         if values.shape[-1] == 0:
             return self._with_ends(q, self._continuous_quantile(q, 1 - q))
-        tops = self.cdf(values.movedim(-1, 0)).movedim(0, -1)
+        tops = self._cdf(values.movedim(-1, 0)).movedim(0, -1)
         slack = 4 * torch.finfo(q.dtype).eps * tops  # the rounding of a sum of probabilities
         passed = q.unsqueeze(-1) > tops + slack
         below = q - self._atoms_where(passed)
@@ -97,11 +106,11 @@ class MixedDistribution(Distribution):
         # The answer is the next atom, unless the continuous part gets there first.
         ahead = torch.where(passed | (probs == 0), math.inf, values).amin(-1)
         between = torch.where(
-            (self._continuous_mass == 0) | (below >= self._continuous_below(ahead)),
+            (self.continuous_mass == 0) | (below >= self._continuous_below(ahead)),
             math.inf,
             self._continuous_quantile(below, above),
         )
-        return self._with_ends(q, torch.minimum(torch.minimum(ahead, between), self._ends[1]))
+        return self._with_ends(q, torch.minimum(torch.minimum(ahead, between), self.ends[1]))
 
     def component_probs(self, value: Any) -> Tensor:
         """The probability that each component produced `value`, on a last axis.
@@ -112,11 +121,11 @@ class MixedDistribution(Distribution):
         x = self._tensor(value)
         inside, y, _ = self._forward(x)
         shares = self._gaussians.log_joint(y).softmax(-1)
-        shares = torch.where((inside & (self._continuous_mass > 0)).unsqueeze(-1), shares, math.nan)
-        masses = self._atoms.probs * (x.unsqueeze(-1) == self._atoms.values)
+        shares = torch.where((inside & (self.continuous_mass > 0)).unsqueeze(-1), shares, math.nan)
+        masses = self.point_masses.probs * (x.unsqueeze(-1) == self.point_masses.values)
         total = masses.sum(-1, keepdim=True)
         masses = masses / torch.where(total > 0, total, 1.0)
-        return self._join(torch.where(total > 0, 0.0, shares), masses)
+        return self._join(torch.where(total > 0, 0.0, shares), masses).to(self.dtype)
 
     def _join(self, for_gaussians: Tensor, for_atoms: Tensor) -> Tensor:
         return torch.cat([for_gaussians, for_atoms], -1)
@@ -128,7 +137,7 @@ class MixedDistribution(Distribution):
     @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:
         weights, means, stds = self._gaussians
-        values, probs = self._atoms
+        values, probs = self.point_masses
         start, stop = (normal_cdf(self._gaussians.standardize(end)) for end in self._range)
         chances = weights * (stop - start) * self._renormalised_mass.unsqueeze(-1)
         edges = torch.cat([chances, probs], -1).cumsum(-1)
@@ -141,7 +150,8 @@ class MixedDistribution(Distribution):
         z = torch.special.ndtri(selected(start).lerp(selected(stop), self._uniform(sample_shape)))
         x = self._backward(selected(means) + selected(stds) * z).clamp(*self._bounds)
         m = weights.shape[-1]
-        return torch.where(selector < m, x, selected(values, m)) if values.shape[-1] else x
+        x = torch.where(selector < m, x, selected(values, m)) if values.shape[-1] else x
+        return x.to(self.dtype)
 
     @property
     def _outside(self) -> tuple[Tensor, Tensor]:
@@ -152,14 +162,14 @@ class MixedDistribution(Distribution):
     @property
     def _renormalised_mass(self) -> Tensor:
         below, above = self._outside
-        return self._continuous_mass / (1 - below - above)
+        return self.continuous_mass / (1 - below - above).where(self.continuous_mass != 0, 1.0)
 
     @property
-    def _ends(self) -> tuple[Tensor, Tensor]:
+    def ends(self) -> tuple[Tensor, Tensor]:
         """The ends of the support, atoms included."""
-        values, probs = self._atoms
+        values, probs = self.point_masses
         places = torch.cat([torch.stack(self._bounds, -1), values], -1)
-        mass = self._continuous_mass
+        mass = self.continuous_mass
         unused = torch.cat([torch.stack([mass, mass], -1), probs], -1) == 0
         return (
             torch.where(unused, math.inf, places).amin(-1),
@@ -167,9 +177,9 @@ class MixedDistribution(Distribution):
         )
 
     def _with_ends(self, q: Tensor, x: Tensor) -> Tensor:
-        first, last = self._ends
+        first, last = self.ends
         x = torch.where(q == 0, first, torch.where(q == 1, last, x))
-        return torch.where((q + self._continuous_mass).isnan(), math.nan, x)
+        return torch.where((q + self.continuous_mass).isnan(), math.nan, x).to(self.dtype)
 
     def _image(self, x: Tensor) -> Tensor:
         """`x` on the Gaussians' scale; the range's end for a value beyond the bounds."""
@@ -182,7 +192,7 @@ class MixedDistribution(Distribution):
         return self._renormalised_mass * (self._gaussians.below(self._image(x)) - self._outside[0])
 
     def _continuous_quantile(self, below: Tensor, above: Tensor) -> Tensor:
-        usable = (below > 0) & (above > 0) & (self._continuous_mass > 0)
+        usable = (below > 0) & (above > 0) & (self.continuous_mass > 0)
         scale = torch.where(usable, self._renormalised_mass, 1.0)
         left, right = (
             torch.where(usable, mass / scale + cut, 0.5)
@@ -192,7 +202,7 @@ class MixedDistribution(Distribution):
         return torch.where(usable, x, torch.where(below <= 0, *self._bounds))
 
     def _atoms_where(self, chosen: Tensor) -> Tensor:
-        return (self._atoms.probs * chosen).sum(-1)
+        return (self.point_masses.probs * chosen).sum(-1)
 
     def _uniform(self, sample_shape: Any) -> Tensor:
         like = self._gaussians.means

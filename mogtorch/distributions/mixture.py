@@ -40,6 +40,7 @@ class GaussianMixture(MixedDistribution):
         if validate_args is not False:
             self._check()
             self.weights = self.weights / self.weights.sum(-1, keepdim=True)
+        self.dtype = self.means.dtype
         super().__init__(self.weights.shape[:-1], validate_args=False)
 
     def _check(self) -> None:
@@ -71,20 +72,23 @@ class GaussianMixture(MixedDistribution):
         return GaussianMixture(weights, means, stds, validate_args=False)
 
     @property
-    def _atoms(self) -> Atoms:
+    def point_masses(self) -> Atoms:
         return Atoms(self.means, torch.where(self.stds == 0, self.weights, 0.0))
 
     @property
-    def _continuous_mass(self) -> Tensor:
+    def continuous_mass(self) -> Tensor:
         return torch.where(self.stds == 0, 0.0, self.weights).sum(-1)
 
     @property
     def _gaussians(self) -> Gaussians:
         # With no continuous part, any valid weights will do, since their mass is 0.
-        mass = self._continuous_mass.unsqueeze(-1)
+        mass = self.continuous_mass.unsqueeze(-1)
         weights = torch.where(mass == 0, 1.0, torch.where(self.stds == 0, 0.0, self.weights))
         stds = torch.where(self.stds == 0, 1.0, self.stds)
         return Gaussians(weights / weights.sum(-1, keepdim=True), self.means, stds)
+
+    def without_atoms(self) -> "GaussianMixture":
+        return GaussianMixture(*self._gaussians, validate_args=False)
 
     def _join(self, for_gaussians: Tensor, for_atoms: Tensor) -> Tensor:
         return for_gaussians + for_atoms

@@ -45,7 +45,7 @@ def pole_moment(mean: Tensor, std: Tensor, transform: PowerTransform, order: int
     start, stop = _window(mean, std, transform)
     z = (pole - mean) / std
     reached = has_pole & torch.where(pole > 0, z <= stop, z >= start)
-    power = torch.where(reached, transform.power, -2.0 * order)
+    power = torch.where(reached, transform.tail_power, -2.0 * order)
     rate = 1 + order / power
     density = torch.exp(-0.5 * z * z - LOG_SQRT_2PI) / (std * -power)
     stretch = transform.scale**order * density * POLE_GAP**rate / rate
@@ -54,7 +54,7 @@ def pole_moment(mean: Tensor, std: Tensor, transform: PowerTransform, order: int
 
 def _pole(transform: PowerTransform) -> tuple[Tensor, Tensor]:
     """Where x reaches infinity at a finite y, and the y at which quadrature stops short of it."""
-    has_pole = (transform.power < 0) & ~transform.is_odds
+    has_pole = (transform.tail_power < 0) & ~transform.is_odds
     return has_pole, (POLE_GAP - 1) / torch.where(has_pole, transform.exponent, 1.0)
 
 
@@ -67,7 +67,8 @@ def _window(mean: Tensor, std: Tensor, transform: PowerTransform) -> tuple[Tenso
     with torch.no_grad():
         # x**2 pulls the peak toward the open side, to the root of z (base + power std z) = 2 std.
         base = (1 + transform.exponent * mean).clamp(min=POLE_GAP)
-        pull = 4 * std / (base + (base**2 + 8 * transform.power.clamp(min=0) * std**2).sqrt())
+        pull = 4 * std / (base + (base**2 + 8 * transform.tail_power.clamp(min=0) * std**2).sqrt())
+        pull = torch.where(transform.is_signed, 2 * std.clamp(max=REACH), pull)
         pull = torch.where(transform.is_identity | transform.is_odds, 0.0, pull)
         left = REACH + torch.where(transform.lower.isinf(), pull, 0.0)
         right = REACH + torch.where(transform.upper.isinf(), pull, 0.0)

@@ -45,13 +45,19 @@ def _polynomial(x: Tensor, coefficients: list[float]) -> Tensor:
     return total + coefficients[0]
 
 
+def _like(given: Tensor, result: Tensor) -> Tensor:
+    """A float32 tensor gets a float32 result, whatever the precision of the work."""
+    return result.float() if getattr(given, "dtype", None) is torch.float32 else result
+
+
 class PowerTransform(Transform):
     """From original units to a mixture's scale, for a batch of variables.
 
     The bounds first give a positive s: `x - lower`, `upper - x`, or with both the odds
     `(x - lower) / (upper - x)`. The result is the Box-Cox power of `s / scale`, negated after a
     reflection so that the transform always increases. Where `power` is NaN it is the identity.
-    A missing bound is infinite. All four tensors have the batch's shape.
+    A missing bound is infinite, and with none at all the power is Yeo and Johnson's (2000).
+    All four tensors have the batch's shape.
     """
 
     bijective = True
@@ -65,14 +71,30 @@ class PowerTransform(Transform):
         self._from_upper = upper.isfinite() & ~self.is_identity
         self._reflected = self._from_upper & ~self._from_lower
         self.is_odds = self._from_lower & self._from_upper
+        self.is_signed = ~(self._from_lower | self._from_upper | self.is_identity)
         # Negating a reflection is the same as taking the opposite power of 1 / s.
-        self.exponent = torch.where(self._reflected, -power, power).nan_to_num(0.0)
+        self.direction = 1 - 2 * self._reflected.to(power.dtype)
+        self._exponent = power.where(~self.is_identity, 0.0) * self.direction
         self._lower = torch.where(self._from_lower, lower, 0.0)
         self._upper = torch.where(self._from_upper, upper, 0.0)
 
     @property
     def parameters(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         return self.power, self.scale, self.lower, self.upper
+
+    @property
+    def tail_power(self) -> Tensor:
+        """The power on the side with the heavier tail."""
+        return torch.where(self.is_signed, self.power.minimum(2 - self.power), self.power)
+
+    @property
+    def exponent(self) -> Tensor:
+        """The e for which the range ends at y = -1 / e; 0 if it has no end."""
+        signed = self._exponent.clamp(max=0) + (self._exponent - 2).clamp(min=0)
+        return torch.where(self.is_signed, signed, self._exponent)
+
+    def with_power(self, power: Tensor) -> "PowerTransform":
+        return PowerTransform(power, self.scale, self.lower, self.upper)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "PowerTransform":
         """The transform with `function` applied to each parameter, to reshape or convert it."""
@@ -106,38 +128,63 @@ class PowerTransform(Transform):
         unit = torch.where(self._reflected, self.scale, 1.0)
         below = torch.where(self._from_upper, (self._upper - x) / unit, 1.0).log()
         width = torch.where(self.is_odds, self._upper - self._lower, 1.0)
-        return above - below, width.log() - self.scale.log() - above - below
+        log_ratio, log_slope = above - below, width.log() - self.scale.log() - above - below
+        if not self._any_signed:
+            return log_ratio, log_slope
+        sign = torch.where(x < 0, -1.0, 1.0).to(x.dtype)
+        size = torch.where(self.is_signed, x * sign, 0.0).log1p()
+        return log_ratio + sign * size, log_slope - size
 
     def with_log_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The transformed values and the log of the transform's slope at `x`."""
         log_ratio, log_slope = self.log_ratio(x)
-        y = box_cox(log_ratio, self.exponent)
-        log_slope = log_slope.addcmul_(log_ratio, self.exponent)
+        exponent = self._exponent_at(log_ratio)
+        y = box_cox(log_ratio, exponent)
+        log_slope = log_slope.addcmul_(log_ratio, exponent)
         if self._only_shifts:
             return y, log_slope
         return torch.where(self.is_identity, x, y), torch.where(self.is_identity, 0.0, log_slope)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
-        return self.with_log_slope(self._tensor(x))[1]
+        return _like(x, self.with_log_slope(self._tensor(x))[1])
 
     def _call(self, x: Tensor) -> Tensor:
-        x = self._tensor(x)
+        given, x = x, self._tensor(x)
         y = self.with_log_slope(x)[0]
         low, high = self.range
-        return torch.where(x == self.lower, low, torch.where(x == self.upper, high, y))
+        return _like(
+            given, torch.where(x == self.lower, low, torch.where(x == self.upper, high, y))
+        )
 
     def _inverse(self, y: Tensor) -> Tensor:
-        y = self._tensor(y)
-        log_ratio = inverse_box_cox(torch.where(self.is_identity, 0.0, y), self.exponent)
+        return _like(y, self._restore(self._tensor(y)))
+
+    def _restore(self, y: Tensor) -> Tensor:
+        log_ratio = inverse_box_cox(torch.where(self.is_identity, 0.0, y), self._exponent_at(y))
         s = self.scale * torch.where(self._reflected, -log_ratio, log_ratio).exp()
         if self._only_shifts:
             return self._lower + s
         x = torch.where(self._reflected, self._upper - s, self._lower + s)
+        if self._any_signed:
+            sign = torch.where(y < 0, -1.0, 1.0).to(y.dtype)
+            x = torch.where(self.is_signed, sign * (log_ratio * sign).expm1(), x)
         # Measure from the nearer bound, where the digits are.
         log_odds = log_ratio + self.scale.log()
         gap = (self._upper - self._lower) * torch.sigmoid(-log_odds.abs())
         between = torch.where(log_odds < 0, self._lower + gap, self._upper - gap)
         return torch.where(self.is_identity, y, torch.where(self.is_odds, between, x))
+
+    def _exponent_at(self, signed: Tensor) -> Tensor:
+        """Below 0, Yeo-Johnson is the reflected power 2 - p."""
+        return (
+            self._exponent - 2 * (self.is_signed & (signed < 0))
+            if self._any_signed
+            else self._exponent
+        )
+
+    @cached_property
+    def _any_signed(self) -> bool:
+        return bool(self.is_signed.any())
 
     @cached_property
     def _only_shifts(self) -> bool:
@@ -145,7 +192,7 @@ class PowerTransform(Transform):
 
     def _tensor(self, x: Tensor) -> Tensor:
         if isinstance(x, Tensor):
-            return x
+            return x.to(self.power.dtype)
         return torch.tensor(x, dtype=self.power.dtype, device=self.power.device)
 
     def __repr__(self) -> str:

@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mogtorch.distributions.gaussians import safe_log
 from mogtorch.distributions.transform import PowerTransform
@@ -11,11 +12,10 @@ from mogtorch.fitting.estimates import Estimates
 from mogtorch.fitting.scales import mean_and_std
 from mogtorch.fitting.sizes import Choice
 from mogtorch.kernels.interface import Detail, Grid, HotPass
+from mogtorch.sources.law import Curve
 from mogtorch.sources.points import Points
 
-# The most that a summary may misjudge the loss. What the fit loses by that is smaller still.
-SUMMARY_TOLERANCE = 1e-4
-# The error must also be this many times smaller than the lead over the next best candidate.
+# A summary's error must be this many times smaller than the lead over the next best candidate.
 SAFE_LEAD = 4
 # A candidate that the summary kept from narrowing may yet win, if it is behind by less than this
 # share of a component's price. In heaped data, it may from anywhere.
@@ -48,13 +48,26 @@ def loss_on(hot_pass: HotPass, points: Points, found: Estimates) -> Tensor:
     return -total / points.totals
 
 
-def too_coarse(choice: Choice, error: Tensor, heaped: Tensor) -> Tensor:
+def too_coarse(choice: Choice, error: Tensor, tolerance: float, heaped: Tensor) -> Tensor:
     """Whether a finer summary could change the fit.
 
     `error` is how far off its loss was, and `heaped` marks rounded data with favourite values.
     """
     held = choice.held_margin < torch.where(heaped, math.inf, WITHIN_REACH)
-    return held | (error.abs() > (choice.margin / SAFE_LEAD).clamp(max=SUMMARY_TOLERANCE))
+    return held | (error.abs() > (choice.margin / SAFE_LEAD).clamp(max=tolerance))
+
+
+def continuous_part(stated: Curve, found: Estimates) -> Curve:
+    """Points on a CDF, as points on the CDF of what the atoms leave."""
+    values, probs = stated
+    atoms = found.atom_values.unsqueeze(1) <= values.unsqueeze(2)
+    share = 1 - found.atom_probs.sum(1, keepdim=True)
+    # At an atom, only the top of the step is on the CDF.
+    top = pad(values.diff(dim=1) != 0, (0, 1), value=True)
+    return Curve(
+        values.where(top, math.nan),
+        (probs - (atoms * found.atom_probs.unsqueeze(1)).sum(2)) / share,
+    )
 
 
 def mean_is_off(found: Estimates, points: Points) -> Tensor:

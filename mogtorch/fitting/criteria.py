@@ -16,23 +16,44 @@ class Tradeoff:
     """Rule 15 of Poland and Shachter (1993): accuracy against the cost of later computation.
 
     Size m + 1 must lower the relative entropy by `k / n * log((m + 1) / m)`. `n` is the
-    equivalent sample size, and `k` the number of selectors in the problem that the fit is for.
+    equivalent sample size, and `k` the number of selectors in the problem that the fit is for. With a
+    `prior` below 1, each size is that many times as likely as the one before: the geometric prior.
 
-    >>> Tradeoff(k=2, n=50)
-    Tradeoff(k=2, n=50)
+    >>> Tradeoff(k=0, n=50, prior=0.5)
+    Tradeoff(k=0, n=50, prior=0.5)
     """
 
     k: float = 1
     n: float = 100
+    prior: float = 1
 
     def __post_init__(self) -> None:
         if not (isinstance(self.k, numbers.Real) and 0 <= self.k < math.inf):
             raise InputError(f"Tradeoff's k must be a number, 0 or more, but got {self.k!r}")
         if not (isinstance(self.n, numbers.Real) and 0 < self.n < math.inf):
             raise InputError(f"Tradeoff's n must be a positive number, but got {self.n!r}")
+        if not (isinstance(self.prior, numbers.Real) and 0 < self.prior <= 1):
+            raise InputError(f"Tradeoff's prior must be above 0 and at most 1, not {self.prior!r}")
 
 
-Criterion = Literal["bic", "aic"] | Tradeoff
+@dataclass(frozen=True)
+class Within:
+    """The smallest size whose CDF is within `tol` of the source's.
+
+    An assessment is checked at its points, a histogram at its edges, and others all along.
+
+    >>> Within(0.005)
+    Within(tol=0.005)
+    """
+
+    tol: float = 0.01
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.tol, numbers.Real) and 0 < self.tol < 1):
+            raise InputError(f"Within's tol must be a probability above 0, but got {self.tol!r}")
+
+
+Criterion = Literal["bic", "aic", "cv"] | Tradeoff | Within
 
 
 # The power has a short range, and costs less than a free parameter. On real columns, half the
@@ -43,19 +64,21 @@ NARROWNESS_ALLOWED = 1.0
 
 
 def price(
-    criterion: Criterion, size: int, searched_power: Tensor, count: Tensor, share: Tensor
+    criterion: Criterion | None, size: int, searched_power: Tensor, count: Tensor, share: Tensor
 ) -> Tensor:
     """What a candidate must pay on top of its loss, in nats per continuous observation.
 
     `count` is the number of observations that are not atoms, and `share` their probability.
     """
     if isinstance(criterion, Tradeoff):
-        return criterion.k / criterion.n * math.log(size) / share
+        return (
+            (criterion.k * math.log(size) - size * math.log(criterion.prior)) / criterion.n / share
+        )
     each = 0.5 * count.log() if criterion == "bic" else 1.0
     return (3 * size - 1 + POWER_PARAMETERS * searched_power.to(count.dtype)) * each / count
 
 
-def narrowness(criterion: Criterion, parameters: Tensor) -> Tensor:
+def narrowness(criterion: Criterion | None, parameters: Tensor) -> Tensor:
     """What BIC leaves out for narrow components of standardised data, in nats in all.
 
     BIC prices a mean as if it were known to 1 / sqrt(n). A narrow component could have sat in many

@@ -30,6 +30,7 @@ MAX_STEP = 0.7
 HOPELESS = 0.05
 # The rounding error of a loss of order 1.
 NOISE = 1e-14
+UNSEEN = 10 * NOISE
 # The curvature that ties a std to its floor, relative to its own.
 STIFF = 1e20
 
@@ -110,6 +111,9 @@ def descend(
         left = step.promised * (1 + dampings / FLAT)
         going = ((left >= enough) & moving).nonzero().squeeze(1)
         if len(going) < len(index):
+            # A step too small for the loss to judge still doubles the parameters' digits.
+            last = ((left < enough.clamp(max=UNSEEN)) & step.definite).nonzero().squeeze(1)
+            result.parameters[:, index[last]] = step.parameters[:, last]
             index, variable, dampings = index[going], variable[going], dampings[going]
             parameters, step, now = parameters[:, going], step.take(going), now.take(going)
         if len(index) == 0:

@@ -1,96 +1,120 @@
 """The method, for one block of variables: summarise, transform, fit each size, choose, check."""
 
 import math
-from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from mogtorch.fitting import checks, estimates
-from mogtorch.fitting.estimates import Estimates, Outcome
+from mogtorch.fitting import checks
+from mogtorch.fitting.criteria import Within
+from mogtorch.fitting.data import FINER, Data
+from mogtorch.fitting.estimates import Estimates
 from mogtorch.fitting.growth import carry_over
-from mogtorch.fitting.intake import Intake
+from mogtorch.fitting.joint import joint_powers
 from mogtorch.fitting.options import Options
-from mogtorch.fitting.power import power_range
+from mogtorch.fitting.power import SIMPLE_POWERS, power_range
+from mogtorch.fitting.rules import Evidence
 from mogtorch.fitting.scales import Scales, make_scales
 from mogtorch.fitting.sizes import Choice, choose
+from mogtorch.fitting.validation import held_out_losses
 from mogtorch.kernels.interface import HotPass
-from mogtorch.sources.points import Points, stack
-from mogtorch.sources.summary import Summary, concatenate, summarize
+from mogtorch.sources.law import Curve
+from mogtorch.sources.summary import Summary
 
-# A summary has this many points, times a power of FINER.
-COARSEST = 128
-FINER = 4
-# Up to this many values, a variable starts from the coarsest. From there, the summary grows with
-# the square root of their number, since more observations can tell smaller differences apart.
-COARSEST_UP_TO = 16_384
-# Data is heaped if it has atoms and its other values, too, occur this often on average.
-HEAPED = 1.1
 # The most points iterated on at a time, which bounds the memory of the search.
 CPU_POINTS = 1 << 19
 GPU_POINTS = 1 << 23
 # When a power's tail is too heavy, the next try has at least twice that power, and at least this.
 LIGHTER_POWER = 0.05
+# Points of the source's CDF that a fit keeps for its pictures, and that `Within` checks.
+SKETCH_POINTS = 64
+CHECKED_POINTS = 512
 
 
 class Block:
-    """Variables that are fitted together, with their sorted data in tiles."""
+    """Variables that are fitted together. `stated` replaces the points that `Within` checks."""
 
-    def __init__(self, hot_pass: HotPass, tiles: Sequence[Intake], options: Options) -> None:
-        self.hot_pass, self.options = hot_pass, options
-        self.data = [tile.points for tile in tiles]
-        self.result = result = estimates.concatenate([tile.estimates for tile in tiles])
-        self.lengths = torch.cat([points.lengths for points in self.data])
-        self.share = torch.cat([points.totals for points in self.data]) / result.count
+    def __init__(
+        self, hot_pass: HotPass, data: Data, options: Options, stated: Curve | None = None
+    ) -> None:
+        self.hot_pass, self.data, self.options = hot_pass, data, options
+        sketch = self.curve = data.curve(SKETCH_POINTS)
+        self.result = result = data.estimates._replace(
+            sketch_values=sketch.values, sketch_probs=sketch.probs
+        )
+        if isinstance(options.criterion, Within):
+            self.curve = (
+                data.curve(CHECKED_POINTS)
+                if stated is None
+                else checks.continuous_part(stated, result)
+            )
         # The atoms take their part of the loss, and leave the rest less than all the mass.
-        self.discrete_loss = result.cross_entropy - torch.xlogy(self.share, self.share)
-        ends = torch.cat([points.values[:, [0, -1]] for points in self.data])
-        bounds = result.lower.clone(), result.upper.clone()
-        self.allowed = power_range(ends, *bounds, options.power_limits)
+        self.discrete_loss = result.cross_entropy - torch.xlogy(data.share, data.share)
+        self.allowed = power_range(data.ends, result.lower.clone(), result.upper.clone(), options)
+        self.resolution = data.first_resolution.clone()
 
     def fit(self) -> Estimates:
-        """Fit each continuous part, and again wherever a check asks for it."""
-        levels = (self.lengths.double() / COARSEST_UP_TO).log2() / (2 * math.log2(FINER))
-        resolution = COARSEST * FINER ** levels.ceil().clamp(min=0).long()
-        pending = self.lengths > 0
+        self._fit(self.data.full_resolution > 0)
+        if self.options.round_power is not None:
+            self._round_powers(self.options.round_power)
+        return self.result
+
+    def _fit(self, pending: Tensor) -> None:
+        """Fit the continuous parts that `pending` marks, and again wherever a check asks for it."""
         while bool(pending.any()):
-            rows = self._next_rows(pending, resolution)
-            level = int(resolution[rows[0]])
-            summary = self._summary(rows, level)
-            resolution[rows[summary.crowded]] *= FINER
+            rows = self._next_rows(pending)
+            level = int(self.resolution[rows[0]])
+            summary = self.data.summary(rows, level, self.options.power is not None)
+            self.resolution[rows[summary.crowded]] *= FINER
             ready = (~summary.crowded).nonzero().squeeze(1)
             if len(ready) == 0:
                 continue
             rows = rows[ready]
             coarse, heavy = self._attempt(rows, summary.take(ready), level)
-            resolution[rows[coarse]] *= FINER
+            self.resolution[rows[coarse]] *= FINER
             self._lighten(rows[heavy & ~coarse])
             pending[rows] = coarse | heavy
-        return self.result
 
     def _attempt(self, rows: Tensor, summary: Summary, resolution: int) -> tuple[Tensor, Tensor]:
         """Fit `rows`. Say which need a finer summary, and which a lighter tail."""
-        allowed, auto = self.allowed.take(rows), self.options.power == "auto"
+        hot_pass, data, options = self.hot_pass, self.data, self.options
+        allowed, auto = self.allowed.take(rows), options.power == "auto"
+        evidence = Evidence(
+            data.share[rows], data.least_loss[rows], Curve(*(t[rows] for t in self.curve))
+        )
+        if options.power == "joint":
+            allowed = joint_powers(hot_pass, summary, allowed, evidence, options)
+        if options.criterion == "cv" and not options.size:
+            held_out = held_out_losses(hot_pass, data, rows, resolution, allowed, evidence, options)
+            evidence = evidence._replace(held_out=held_out)
+        if (
+            options.method == "moments" and options.for_samples
+        ):  # a summary keeps only three moments
+            summary = data.summary(rows, int(data.full_resolution.max()), False)
         scales = make_scales(summary, allowed, both=auto)
-        choice = choose(self.hot_pass, scales, self.share[rows], self.options)
-        error = self._record(rows, scales, choice)
-        heaped = (self.share[rows] < 1) & (summary.points.totals > HEAPED * self.lengths[rows])
-        summarised = self.lengths[rows] > resolution
-        coarse = checks.too_coarse(choice, error, heaped) & summarised
+        choice = choose(hot_pass, scales, evidence, options)
+        error = self._record(rows, resolution, scales, choice)
+        summarised = data.full_resolution[rows] > resolution
+        coarse = checks.too_coarse(choice, error, data.tolerance, data.heaped[rows]) & summarised
 
-        if self.options.exact and bool((summarised & ~coarse).any()):
-            whole = make_scales(self._summary(rows, int(self.lengths.max())), allowed, both=auto)
-            starts = [carry_over(rung, scales, whole) for rung in choice.ladder]
-            choice = choose(self.hot_pass, whole, self.share[rows], self.options, starts)
-            self._record(rows, whole, choice)
-        if not auto:
+        if options.exact and bool((summarised & ~coarse).any()):
+            everything = data.summary(rows, int(data.full_resolution.max()), False)
+            whole = make_scales(everything, allowed, both=auto)
+            starts = [carry_over(rung, scales, whole, rung.rows) for rung in choice.ladder]
+            self._record(
+                rows, resolution, whole, choose(hot_pass, whole, evidence, options, starts)
+            )
+        if not (auto and options.for_samples):
             return coarse, torch.zeros_like(coarse)
         return coarse, checks.mean_is_off(self.result.take(rows), summary.points)
 
-    def _next_rows(self, pending: Tensor, resolution: Tensor) -> Tensor:
+    def _next_rows(self, pending: Tensor) -> Tensor:
         """Waiting variables that have the same resolution, as many as memory allows."""
-        rows = (pending & (resolution == resolution[pending].min())).nonzero().squeeze(1)
-        widths = self.lengths if self.options.exact else self.lengths.minimum(resolution)
+        rows = (pending & (self.resolution == self.resolution[pending].min())).nonzero().squeeze(1)
+        whole = self.options.exact or (
+            self.options.method == "moments" and self.options.for_samples
+        )
+        widths = self.data.widths(self.data.full_resolution if whole else self.resolution)
         padded = widths[rows].cummax(0).values * torch.arange(1, len(rows) + 1, device=rows.device)
         budget = CPU_POINTS if rows.device.type == "cpu" else GPU_POINTS
         return rows[: max(1, int((padded <= budget).sum()))]
@@ -100,33 +124,37 @@ class Block:
         least = (2 * self.result.power[rows]).clamp(min=LIGHTER_POWER)
         self.allowed.low[rows] = torch.where(least < 1, least, math.inf)
 
-    def _summary(self, rows: Tensor, resolution: int) -> Summary:
-        powered = self.options.power is not None
-        return concatenate([summarize(part, resolution, powered) for part, _ in self._parts(rows)])
-
-    def _parts(self, rows: Tensor) -> Iterator[tuple[Points, slice]]:
-        """The data of `rows`, tile by tile, with the stretch of `rows` that each part covers."""
-        firsts = rows.new_tensor([0, *(len(points.values) for points in self.data)]).cumsum(0)
-        edges = torch.searchsorted(rows, firsts).tolist()
-        parts = (
-            (points.take(rows[start:stop] - first), slice(start, stop))
-            for points, first, start, stop in zip(self.data, firsts, edges, edges[1:], strict=False)
-            if start < stop
+    def _round_powers(self, tolerance: float) -> None:
+        """Fit again with the nearest simple power, and keep that if it costs at most `tolerance`."""
+        before, simple = self.result.map(Tensor.clone), self.result.power.new_tensor(SIMPLE_POWERS)
+        possible = (simple >= self.allowed.low.unsqueeze(1)) & (
+            simple <= self.allowed.high.unsqueeze(1)
         )
-        tile = max(points.values.numel() for points in self.data)
-        if len(self.data) == 1 or len(rows) * int(self.lengths[rows].max()) > tile:
-            return parts
-        # A few scattered variables cost less as one tile.
-        return iter([(stack([points for points, _ in parts]), slice(None))])
+        distance, nearest = (
+            (before.power.unsqueeze(1) - simple).abs().where(possible, math.inf).min(1)
+        )
+        self.allowed = self.allowed.fixed_at(simple[nearest])
+        self._fit(distance.isfinite() & (distance > 0))
+        after = self.result
+        cheap = (after.cross_entropy <= before.cross_entropy + tolerance) & (
+            after.size <= before.size
+        )
+        cheap &= (after.power == simple[nearest]) & (after.outcome <= before.outcome)
+        self.result = Estimates(
+            *(
+                new.where(cheap.view(-1, *[1] * (new.ndim - 1)), old)
+                for new, old in zip(after, before, strict=True)
+            )
+        )
 
-    def _record(self, rows: Tensor, scales: Scales, choice: Choice) -> Tensor:
+    def _record(self, rows: Tensor, resolution: int, scales: Scales, choice: Choice) -> Tensor:
         """Store a choice with its loss on all the data, and return how far off its own loss was."""
         found = self._store_mixtures(rows, scales, choice)
-        parts = self._parts(rows)
+        parts = self.data.truth(rows, resolution)
         loss = torch.cat([checks.loss_on(self.hot_pass, p, found.take(at)) for p, at in parts])
         chosen = (choice.size - 1).unsqueeze(1)
         error = loss.unsqueeze(1) - choice.path.gather(1, chosen)
-        share, discrete = self.share[rows].unsqueeze(1), self.discrete_loss[rows].unsqueeze(1)
+        share, discrete = self.data.share[rows].unsqueeze(1), self.discrete_loss[rows].unsqueeze(1)
         self.result.path[rows] = path = discrete + share * (choice.path + error)
         self.result.cross_entropy[rows] = path.gather(1, chosen).squeeze(1)
         return error.squeeze(1)
@@ -141,8 +169,7 @@ class Block:
         result.weights[rows, :width] = log_weights.masked_fill(unused, -math.inf).softmax(1)
         result.means[rows, :width] = centre + spread * means
         result.stds[rows, :width] = spread * log_stds.exp()
-        result.size[rows] = choice.size
-        result.outcome[rows] = torch.where(choice.converged, Outcome.OK, Outcome.NOT_CONVERGED)
+        result.size[rows], result.outcome[rows] = choice.size, choice.outcome
         targets = (result.power, result.scale, result.lower, result.upper)
         for target, part in zip(targets, scales.transform.parameters, strict=True):
             target[rows] = part[choice.row]

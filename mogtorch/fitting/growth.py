@@ -15,6 +15,10 @@ from mogtorch.kernels.interface import HotPass
 SEARCH_NATS = 0.05
 # Losses closer than this are a tie, which goes to the earlier start and not to rounding.
 TIE = 1e-11
+# A chosen mixture goes on until its loss is this close to the optimum's.
+FINAL_TOLERANCE = 1e-13
+FINAL_CYCLES = 200
+FINAL_DAMPING = 1e-4
 
 
 class Rung(NamedTuple):
@@ -77,18 +81,27 @@ def resume(hot_pass: HotPass, scales: Scales, rung: Rung) -> tuple[Tensor, Tenso
     return em.descend(hot_pass, scales.grid, rung.rows, rung.parameters, goal)[:2]
 
 
-def carry_over(rung: Rung, old: Scales, new: Scales) -> Rung:
-    """The same mixtures on `new`, whose powers and centres differ slightly from those of `old`."""
+def optimize(hot_pass: HotPass, scales: Scales, rung: Rung) -> em.Descent:
+    """Take mixtures that are near their optima all the way."""
+    goal = em.Goal(torch.full_like(scales.count[rung.rows], FINAL_TOLERANCE), FINAL_CYCLES, None)
+    return em.descend(hot_pass, scales.grid, rung.rows, rung.parameters, goal, FINAL_DAMPING)
+
+
+def carry_over(rung: Rung, old: Scales, new: Scales, rows: Tensor) -> Rung:
+    """The same mixtures on `rows` of `new`, whose powers and centres differ a little from `old`."""
     log_weight, mean, log_std = rung.parameters
 
     def own(table: Tensor) -> Tensor:
         return table[rung.rows].unsqueeze(1)
 
+    def other(table: Tensor) -> Tensor:
+        return table[rows].unsqueeze(1)
+
     y = own(old.centre) + own(old.spread) * mean
     # Go through original units, or a narrow component would miss its points.
-    moved = new.transform.map(own)(old.transform.map(own).inv(y))
-    mean = (torch.where(moved.isfinite(), moved, y) - own(new.centre)) / own(new.spread)
-    return Rung(rung.rows, torch.stack([log_weight, mean, log_std]))
+    moved = new.transform.map(other)(old.transform.map(own).inv(y))
+    mean = (torch.where(moved.isfinite(), moved, y) - other(new.centre)) / other(new.spread)
+    return Rung(rows, torch.stack([log_weight, mean, log_std]))
 
 
 def _lowest(parameters: Tensor, loss: Tensor, tried: int, kept: int) -> tuple[Tensor, Tensor]:

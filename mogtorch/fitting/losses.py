@@ -15,12 +15,13 @@ def expected_surprise(log_density: Tensor, weights: Tensor) -> Tensor:
     return -(weights * torch.where(weights == 0, 0.0, log_density)).sum(-1)
 
 
-def power_loss(power: Tensor, log_x: Tensor, weights: Tensor) -> Tensor:
+def power_loss(power: Tensor, log_x: Tensor, weights: Tensor, drop: Tensor | None = None) -> Tensor:
     """Equation 9: the loss of the best Gaussian for the Box-Cox power of x, less a constant.
 
     It is `log Var[t(X)] / 2 - (power - 1) E[log X]`, convex in `power` and smooth through 0.
+    For Yeo-Johnson, `log_x` is the signed `log(1 + |x|)` and `drop` is 2 where that is negative.
     """
-    y = box_cox(log_x, power.unsqueeze(-1))
+    y = box_cox(log_x, power.unsqueeze(-1) if drop is None else power.unsqueeze(-1) - drop)
     centred = y - (weights * y).sum(-1, keepdim=True)
     variance = (weights * centred * centred).sum(-1)
     return 0.5 * variance.log() - (power - 1) * (weights * log_x).sum(-1)

@@ -11,52 +11,94 @@ import torch
 from torch import Tensor
 
 from mogtorch.errors import InputError
-from mogtorch.fitting.criteria import Criterion, Tradeoff
+from mogtorch.fitting.criteria import Criterion, Tradeoff, Within
 from mogtorch.kernels.backend import BACKENDS
-from mogtorch.sources.table import Table
+from mogtorch.sources.batch import Batch
 
 # Negative powers usually make the mean infinite, and leaving them out costs no accuracy.
-AUTO_POWERS = (0.0, 3.0)
+AUTO_POWERS = {"box-cox": (0.0, 3.0), "yeo-johnson": (0.0, 2.0)}
 GAUSSIAN_POWERS = (-5.0, 5.0)
 # A Newton step costs the cube of the size, and the search takes every size on the way.
 LARGEST_SIZE = 64
+# What `round_power=True` may cost, in nats.
+ROUNDING_COST = 0.005
 
 
 @dataclass(frozen=True)
 class Options:
-    """What applies to every variable. `atoms` is "auto" or the values themselves."""
+    """What applies to every variable. `atoms` is "auto" or the values themselves.
+
+    `criterion` is None until the kind of source is known, which also sets `for_samples`.
+    """
 
     size: int | None
     max_size: int
-    criterion: Criterion
+    criterion: Criterion | None
     power: str | float | None
     power_limits: tuple[float, float] | None
+    family: str
+    round_power: float | None
     atoms: str | tuple[float, ...]
+    method: str
     exact: bool
+    for_samples: bool = False
 
 
 def check_options(
-    size: Any, max_size: Any, criterion: Any, power: Any, power_range: Any, atoms: Any, exact: Any
+    *,
+    size: Any = None,
+    max_size: Any = 8,
+    criterion: Any = None,
+    power: Any = "auto",
+    power_range: Any = None,
+    family: Any = "box-cox",
+    round_power: Any = False,
+    atoms: Any = "auto",
+    method: Any = "em",
+    exact: Any = False,
 ) -> Options:
     size = None if size is None else _size("size", size)
+    if not _one_of(method, "em", "moments"):
+        raise InputError(f"method must be 'em' or 'moments', but got {method!r}")
+    if method == "moments":
+        if size not in (None, 2) or _one_of(power, "joint"):
+            raise InputError(
+                "method='moments' fits two components, and takes no other size or joint power"
+            )
+        size, exact = 2, False
     max_size = max(_size("max_size", max_size), size or 1)
-    criterion = "bic" if criterion is None else criterion
-    if not (isinstance(criterion, Tradeoff) or _one_of(criterion, "bic", "aic")):
+    if not (
+        isinstance(criterion, Tradeoff | Within | None) or _one_of(criterion, "bic", "aic", "cv")
+    ):
         raise InputError(
-            f"criterion must be 'bic', 'aic' or mogtorch.Tradeoff(k, n), but got {criterion!r}"
+            f"criterion must be 'bic', 'aic', 'cv', a Tradeoff or a Within, but got {criterion!r}"
         )
-    if not (power is None or _one_of(power, "auto", "gaussian")):
+    if not (power is None or _one_of(power, "auto", "gaussian", "joint")):
         power = _number(power)
         if not math.isfinite(power):
-            raise InputError("power must be 'auto', 'gaussian', a finite number or None")
+            raise InputError("power must be 'auto', 'gaussian', 'joint', a finite number or None")
+    if not _one_of(family, "box-cox", "yeo-johnson"):
+        raise InputError(f"family must be 'box-cox' or 'yeo-johnson', but got {family!r}")
     if not isinstance(exact, bool | np.bool_):
         raise InputError(f"exact must be True or False, but got {exact!r}")
-    limits = _power_limits(power, power_range)
-    return Options(size, max_size, criterion, power, limits, _atoms(atoms), bool(exact))
+    limits = _power_limits(power, power_range, family)
+    rounding = _rounding(round_power) if isinstance(power, str) else None
+    return Options(
+        size,
+        max_size,
+        criterion,
+        power,
+        limits,
+        family,
+        rounding,
+        _atoms(atoms),
+        method,
+        bool(exact),
+    )
 
 
 def check_placement(
-    table: Table, device: Any, dtype: Any, backend: Any
+    batch: Batch, device: Any, dtype: Any, backend: Any
 ) -> tuple[torch.device, torch.dtype]:
     """Where the work is done and the results live, and their dtype."""
     if not _one_of(backend, *BACKENDS):
@@ -64,44 +106,44 @@ def check_placement(
     if dtype is not None and dtype is not torch.float32 and dtype is not torch.float64:
         raise InputError(f"dtype must be torch.float32 or torch.float64, but got {dtype!r}")
     try:
-        chosen = table.device if device is None else torch.device(device)
+        chosen = batch.device if device is None else torch.device(device)
         torch.zeros(1, dtype=torch.float64, device=chosen).item()
     except (RuntimeError, TypeError, AssertionError, ImportError) as error:
         raise InputError(
-            f"device {str(device or table.device)!r} cannot run float64 tensors here "
+            f"device {str(device or batch.device)!r} cannot run float64 tensors here "
             f"({str(error).splitlines()[0][:120]}); use device='cpu'"
         ) from None
-    return chosen, dtype or table.dtype
+    return chosen, dtype or batch.dtype
 
 
-def check_bounds(table: Table, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+def check_bounds(batch: Batch, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
     """One lower and one upper bound for each variable, infinite where there is none."""
-    lower, upper = _bound(table, "lower", lower, -math.inf), _bound(table, "upper", upper, math.inf)
+    lower, upper = _bound(batch, "lower", lower, -math.inf), _bound(batch, "upper", upper, math.inf)
     for at in np.flatnonzero(lower >= upper)[:1]:
         raise InputError(
-            f"lower must be below upper, but variable {table.names[at]!r} has lower={lower[at]:g} "
+            f"lower must be below upper, but variable {batch.names[at]!r} has lower={lower[at]:g} "
             f"and upper={upper[at]:g}"
         )
     return lower, upper
 
 
-def _bound(table: Table, argument: str, given: Any, none: float) -> np.ndarray:
+def _bound(batch: Batch, argument: str, given: Any, none: float) -> np.ndarray:
     if isinstance(given, Mapping) or hasattr(given, "keys"):
         by_name = {str(name): value for name, value in given.items()}
-        if unknown := sorted(by_name.keys() - set(table.names)):
+        if unknown := sorted(by_name.keys() - set(batch.names)):
             raise InputError(f"{argument} names {unknown[0]!r}, which is not a variable")
-        given = np.array([by_name.get(name) for name in table.names], object)
-        given = given.reshape(table.batch_shape) if given.ndim == 1 else given
+        given = np.array([by_name.get(name) for name in batch.names], object)
+        given = given.reshape(batch.batch_shape) if given.ndim == 1 else given
     try:
         array = np.array(given.tolist() if isinstance(given, Tensor) else given, float)
-        array = np.broadcast_to(array, table.batch_shape).ravel()
+        array = np.broadcast_to(array, batch.batch_shape).ravel()
     except (TypeError, ValueError):
         raise InputError(
             f"{argument} must be a number, a dict by name, or an array of the batch's shape "
-            f"{table.batch_shape}"
+            f"{batch.batch_shape}"
         ) from None
     with np.errstate(over="ignore"):  # float32 data holds a bound of 0.7 as the nearest float32
-        array = np.where(table.is_single, array.astype(np.float32), array)
+        array = np.where(batch.is_single, array.astype(np.float32), array)
     return np.where(np.isnan(array), none, array)
 
 
@@ -126,17 +168,25 @@ def _size(argument: str, value: Any) -> int:
     return int(number)
 
 
-def _power_limits(power: str | float | None, given: Any) -> tuple[float, float] | None:
+def _power_limits(power: str | float | None, given: Any, family: str) -> tuple[float, float] | None:
     if given is None and not isinstance(power, str):
         return None if power is None else (power, power)
     if given is None:
-        return AUTO_POWERS if power == "auto" else GAUSSIAN_POWERS
+        return AUTO_POWERS[family] if power == "auto" else GAUSSIAN_POWERS
     if not isinstance(power, str):
         raise InputError(f"power_range limits a search, but power={power} has none; leave it out")
     limits = [_number(limit) for limit in given] if np.iterable(given) else []
     if len(limits) != 2 or not -math.inf < limits[0] <= limits[1] < math.inf:
         raise InputError(f"power_range must be finite (low, high), but got {given!r}")
     return limits[0], limits[1]
+
+
+def _rounding(given: Any) -> float | None:
+    if isinstance(given, bool):
+        return ROUNDING_COST if given else None
+    if not 0 <= _number(given) < math.inf:
+        raise InputError(f"round_power must be True, False or a cost in nats, but got {given!r}")
+    return _number(given)
 
 
 def _atoms(given: Any) -> str | tuple[float, ...]:

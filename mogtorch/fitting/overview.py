@@ -58,7 +58,7 @@ class Overview:
         return [
             terminal.shortened(row["name"], NAME_WIDTH),
             row["status"],
-            f"{row['count']:,.0f}",
+            "-" if math.isnan(row["count"]) else f"{row['count']:,.0f}",
             str(row["size"]),
             str(row["atoms"]),
             "-" if math.isnan(row["power"]) else f"{round(row['power'], 2) + 0.0:.2f}",
@@ -100,6 +100,7 @@ def make_overview(names: Sequence[str], estimates: Estimates) -> Overview:
             "power": own.power.numpy(),
             **dict(zip(["mean", "std", *PERCENTILES], figures, strict=True)),
             "cross_entropy": own.cross_entropy.numpy(),
+            "relative_entropy": own.relative_entropy.numpy(),
             "outside": outside,
             "note": np.array([outcome.reason for outcome in outcomes], object),
         }

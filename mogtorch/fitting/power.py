@@ -1,6 +1,7 @@
 """Which variables can take a power, and the search for the power of equation 9."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,76 +9,115 @@ from torch import Tensor
 
 from mogtorch.distributions.transform import PowerTransform
 from mogtorch.fitting.losses import power_loss
+from mogtorch.fitting.options import Options
 
 # The largest |power * log x| allowed: its exponential can still be squared.
 MAX_EXPONENT = 300.0
 # Logarithms that span less than this are mostly rounding, and no power would bend them.
 MIN_LOG_SPAN = 1e-11
+# A practical bound lies this share of a variable's range below its least value.
+PRACTICAL_MARGIN = 0.25
+SIMPLE_POWERS = (-2, -1, -1 / 2, -1 / 3, 0, 1 / 4, 1 / 3, 1 / 2, 1, 2, 3)
 MAX_STEPS = 60
+FIRST_STEP = 0.05
 # Secant steps converge faster than linearly, so the error after such a step is far smaller.
 STEP_TOLERANCE = 1e-7
 
 
 class PowerRange(NamedTuple):
-    """Each variable's bounds, and the powers that it may take: none unless `low <= high`."""
+    """Each variable's bounds, and the powers that it may take: none unless `low <= high`.
+
+    `origin` is the lower bound under a power, which a variable with no bounds is given.
+    """
 
     lower: Tensor
     upper: Tensor
+    origin: Tensor
     low: Tensor
     high: Tensor
 
     def take(self, rows: Tensor) -> "PowerRange":
         return PowerRange(*(table[rows] for table in self))
 
+    def fixed_at(self, power: Tensor) -> "PowerRange":
+        """The nearest allowed power alone, for those variables that can take any."""
+        power = power.clamp(self.low, self.high).where(self.low <= self.high, math.nan)
+        return self._replace(low=power, high=power.clone())
 
-def power_range(
-    ends: Tensor, lower: Tensor, upper: Tensor, limits: tuple[float, float] | None
-) -> PowerRange:
-    """The powers within `limits` that data with these least and greatest values can take.
 
-    It must lie strictly within its bounds or, if it has none, be positive.
+def practical_bound(least: Tensor, most: Tensor) -> Tensor:
+    return least - PRACTICAL_MARGIN * (most - least)
+
+
+def power_range(ends: Tensor, lower: Tensor, upper: Tensor, options: Options) -> PowerRange:
+    """The powers that data with these least and greatest values can take.
+
+    It must lie strictly within its bounds. Without any, it takes Yeo-Johnson if that was asked
+    for; or the bound 0 if it is positive; or, if a power was asked for, a practical bound.
     """
-    low, high = limits or (math.inf, -math.inf)
-    span = _logarithm(ends, lower, upper).diff(dim=1).squeeze(1).abs()
+    origin = torch.zeros_like(lower)
+    if options.family == "yeo-johnson":
+        origin = lower
+    elif options.power != "auto":
+        origin = origin.where(ends[:, 0] > 0, practical_bound(*ends.unbind(1)))
+    origin = origin.where(lower.isinf() & upper.isinf(), lower)
+
+    logs, signed = _logarithm(ends, origin, upper)
+    span = torch.where(signed[:, 0], logs.abs().amax(1), logs.diff(dim=1).squeeze(1).abs())
     largest = torch.where(span.isfinite() & (span > MIN_LOG_SPAN), MAX_EXPONENT / span, math.nan)
-    return PowerRange(lower, upper, (-largest).clamp(min=low), largest.clamp(max=high))
+    low, high = options.power_limits or (math.inf, -math.inf)
+    least = 2 * signed[:, 0] - largest
+    return PowerRange(lower, upper, origin, least.clamp(min=low), largest.clamp(max=high))
 
 
 def fit_transform(values: Tensor, weights: Tensor, allowed: PowerRange) -> PowerTransform:
     """The transform that brings each row of weighted points closest to one Gaussian."""
-    log_x = _logarithm(values, allowed.lower, allowed.upper)
-    log_scale = (weights * log_x).sum(1)
-    power = search_power(log_x - log_scale.unsqueeze(1), weights, allowed.low, allowed.high)
-    return PowerTransform(power, log_scale.exp(), _or_zero(*allowed[:2]), allowed.upper)
+    log_x, signed = _logarithm(values, allowed.origin, allowed.upper)
+    log_scale = (weights * log_x).sum(1, keepdim=True) * ~signed
+    log_x = log_x - log_scale
+    drop = 2.0 * (signed & (log_x < 0)) if bool(signed.any()) else None
+
+    def gradient(power: Tensor, rows: Tensor) -> Tensor:
+        with torch.enable_grad():
+            power = power.detach().requires_grad_()
+            loss = power_loss(
+                power, log_x[rows], weights[rows], None if drop is None else drop[rows]
+            )
+            return torch.autograd.grad(loss.sum(), power)[0]
+
+    power = allowed.low
+    if not bool((allowed.low == allowed.high).all()):
+        curvature = 1.5 * (weights * log_x**2).sum(1)  # exact at the optimum, for a lognormal
+        power = line_search(
+            gradient, signed[:, 0].to(power.dtype), curvature, allowed.low, allowed.high
+        )
+    return PowerTransform(power, log_scale.squeeze(1).exp(), allowed.origin, allowed.upper)
 
 
-def _or_zero(lower: Tensor, upper: Tensor) -> Tensor:
-    return torch.where(lower.isinf() & upper.isinf(), 0.0, lower)
+def _logarithm(values: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """The logarithm that the power acts on, and whether it is Yeo-Johnson's signed one."""
+    ones = torch.ones_like(lower).unsqueeze(1)
+    transform = PowerTransform(ones, ones, lower.unsqueeze(1), upper.unsqueeze(1))
+    return transform.log_ratio(values)[0] * transform.direction, transform.is_signed
 
 
-def _logarithm(values: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """The log of the positive quantity that the bounds make of each value."""
-    lower, upper = _or_zero(lower, upper).unsqueeze(1), upper.unsqueeze(1)
-    ones = torch.ones_like(lower)
-    rising = PowerTransform(ones, ones, lower, upper).log_ratio(values)[0]
-    return rising * torch.where(lower.isinf(), -ones, ones)
+def line_search(
+    gradient_at: Callable[[Tensor, Tensor], Tensor],
+    start: Tensor,
+    curvature: Tensor | None,
+    low: Tensor,
+    high: Tensor,
+) -> Tensor:
+    """A minimum from `low` to `high` for each row, given the gradient at some powers and rows.
 
-
-def search_power(log_x: Tensor, weights: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """The power from `low` to `high` that minimises `power_loss`, for each row.
-
-    A quasi-Newton descent on the loss's gradient, kept inside a shrinking bracket. `log_x` is
-    centred, `(rows, points)`.
+    A quasi-Newton descent, kept inside a shrinking bracket.
     """
-    if bool((low == high).all()):
-        return low
-    variance = (weights * log_x**2).sum(1)
-    power = torch.zeros_like(low).clamp(low, high)
-    gradient = _gradient(power, log_x, weights)
-    curvature = 1.5 * variance  # exact at the optimum, for a lognormal
-    untried_low = untried_high = torch.ones_like(power, dtype=torch.bool)
-    result = power.clone()
+    power = start.clamp(low, high)
     index = torch.arange(len(power), device=power.device)
+    gradient = gradient_at(power, index)
+    curvature = gradient.abs().clamp(min=1e-300) / FIRST_STEP if curvature is None else curvature
+    untried_low = untried_high = index >= 0
+    result = power.clone()
     for _ in range(MAX_STEPS):
         rising = gradient > 0
         low, high = torch.where(rising, low, power), torch.where(rising, power, high)
@@ -89,16 +129,10 @@ def search_power(log_x: Tensor, weights: Tensor, low: Tensor, high: Tensor) -> T
         going = ((target - power).abs() > STEP_TOLERANCE).nonzero().squeeze(1)
         if len(going) == 0:
             break
-        index, log_x, weights, low, high = (t[going] for t in (index, log_x, weights, low, high))
+        index, low, high = index[going], low[going], high[going]
         untried_low, untried_high = untried_low[going], untried_high[going]
         power, gradient, target = power[going], gradient[going], target[going]
-        new_gradient = _gradient(target, log_x, weights)
+        new_gradient = gradient_at(target, index)
         curvature = ((new_gradient - gradient) / (target - power)).abs()
         power, gradient = target, new_gradient
     return result
-
-
-def _gradient(power: Tensor, log_x: Tensor, weights: Tensor) -> Tensor:
-    with torch.enable_grad():
-        power = power.detach().requires_grad_()
-        return torch.autograd.grad(power_loss(power, log_x, weights).sum(), power)[0]

@@ -8,16 +8,17 @@ from typing import Any
 import torch
 
 from mogtorch.errors import InputError
-from mogtorch.fitting.estimates import Estimates, Outcome
+from mogtorch.fitting.estimates import NAN_PADDED, Estimates, Outcome
 
 FORMAT = "mogtorch-fit"
-VERSION = 1
+VERSION = 2
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 # JSON has no NaN or infinity, so null stands for the one that each field can hold.
 _NUMBERS = {
     "count": math.nan,
     "cross_entropy": math.nan,
+    "relative_entropy": math.nan,
     "power": math.nan,
     "scale": math.nan,
     "lower": -math.inf,
@@ -25,6 +26,9 @@ _NUMBERS = {
 }
 _COMPONENTS = ("weights", "means", "stds")
 _ATOMS = ("atom_values", "atom_probs")
+_ASSESSED = ("assessed_values", "assessed_probs")
+# What each version added, and what stands for it in older files.
+_ADDED = {2: {"relative_entropy": None, "assessed_values": [], "assessed_probs": []}}
 _SUM_TOLERANCE = 1e-6
 
 
@@ -42,6 +46,7 @@ def encode(
             **{field: _or_null(own[field]) for field in _NUMBERS},
             **{field: own[field][: own["size"]] for field in _COMPONENTS},
             **{field: own[field][:atoms] for field in _ATOMS},
+            **{field: [x for x in own[field] if not math.isnan(x)] for field in _ASSESSED},
             "path": [_or_null(loss) for loss in own["path"]],
         }
         lines.append(json.dumps(entry, allow_nan=False))
@@ -67,9 +72,9 @@ def decode(data: bytes) -> tuple[tuple[str, ...], tuple[int, ...], Estimates, to
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f'it is not a saved fit: "format" is not "{FORMAT}"')
     version = document.get("version")
-    if type(version) is not int or version != VERSION:
+    if type(version) is not int or not 1 <= version <= VERSION:
         raise InputError(
-            f"it has format version {version!r} and this mogtorch reads {VERSION}; upgrade mogtorch"
+            f"it has format version {version!r} and this mogtorch reads up to {VERSION}; upgrade mogtorch"
         )
     entries, shape, dtype = (document.get(key) for key in ("variables", "batch_shape", "dtype"))
     if not isinstance(entries, list):
@@ -80,13 +85,16 @@ def decode(data: bytes) -> tuple[tuple[str, ...], tuple[int, ...], Estimates, to
     if not (isinstance(dtype, str) and dtype in _DTYPES):
         raise InputError('"dtype" must be "float32" or "float64"')
 
-    rows = [_read_variable(entry, place) for place, entry in enumerate(entries)]
+    absent = {
+        key: own for since, added in _ADDED.items() if version < since for key, own in added.items()
+    }
+    rows = [_read_variable(entry, place, absent) for place, entry in enumerate(entries)]
     tables = {}
     for field in Estimates._fields:
-        column = [row[field] for row in rows]
+        column = [row.get(field, []) for row in rows]  # the sketch is not saved
         kind = torch.int64 if field in ("outcome", "size") else torch.float64
-        if field in (*_COMPONENTS, *_ATOMS, "path"):
-            width, filler = max([1, *map(len, column)]), math.nan if field == "path" else 0.0
+        if field in (*_COMPONENTS, *_ATOMS, *NAN_PADDED):
+            width, filler = max([1, *map(len, column)]), math.nan if field in NAN_PADDED else 0.0
             column = [values + [filler] * (width - len(values)) for values in column]
             tables[field] = torch.tensor(column, dtype=kind, device="cpu").view(len(rows), width)
         else:
@@ -95,7 +103,7 @@ def decode(data: bytes) -> tuple[tuple[str, ...], tuple[int, ...], Estimates, to
     return names, tuple(shape), Estimates(**tables).trimmed(), _DTYPES[dtype]
 
 
-def _read_variable(entry: Any, place: int) -> dict[str, Any]:
+def _read_variable(entry: Any, place: int, absent: dict[str, Any]) -> dict[str, Any]:
     if not (isinstance(entry, dict) and isinstance(entry.get("name"), str)):
         raise InputError(f'variable {place} must be an object with a "name"')
 
@@ -109,24 +117,25 @@ def _read_variable(entry: Any, place: int) -> dict[str, Any]:
         require(type(value) in (int, float) and abs(value) < 1.79e308, f'"{field}" needs numbers')
         return float(value)
 
+    entry = absent | entry
     outcomes = {outcome.name.lower(): outcome for outcome in Outcome}
     require(str(entry.get("outcome")) in outcomes, '"outcome" is missing or unknown')
     row: dict[str, Any] = {"name": entry["name"], "outcome": int(outcomes[entry["outcome"]])}
     for field, null in _NUMBERS.items():
         row[field] = number(entry.get(field, "missing"), field, null)
-    for field in (*_COMPONENTS, *_ATOMS, "path"):
+    for field in (*_COMPONENTS, *_ATOMS, *_ASSESSED, "path"):
         require(isinstance(entry.get(field), list), f'"{field}" must be a list')
         row[field] = [number(x, field, math.nan if field == "path" else None) for x in entry[field]]
 
     row["size"], mass = len(row["weights"]), sum(row["atom_probs"])
-    for group in (_COMPONENTS, _ATOMS):
+    for group in (_COMPONENTS, _ATOMS, _ASSESSED):
         require(len({len(row[field]) for field in group}) == 1, f"{group} differ in length")
     require(all(w >= 0 for w in row["weights"]), '"weights" must not be negative')
     require(all(x > 0 for x in [*row["stds"], *row["atom_probs"], row["scale"]]),
             '"stds", "atom_probs" and "scale" must be positive')  # fmt: skip
     require(row["lower"] < row["upper"], '"lower" must be below "upper"')
-    bounded = math.isfinite(row["lower"]) or math.isfinite(row["upper"])
-    require(bounded or math.isnan(row["power"]), 'a "power" needs a bound')
+    if row["outcome"] == Outcome.INFINITE_VARIANCE:
+        row["cross_entropy"] = row["relative_entropy"] = math.inf
     if row["outcome"] >= Outcome.EMPTY:
         require(row["size"] == 0 and mass == 0, "a failed fit can have no components or atoms")
         return row | dict.fromkeys(_COMPONENTS, [math.nan])  # noqa: RUF024

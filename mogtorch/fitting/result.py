@@ -1,15 +1,16 @@
 """The result of a fit."""
 
 import difflib
-import math
+import importlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mogtorch import files
 from mogtorch.distributions.fitted import FittedDistribution
@@ -18,11 +19,19 @@ from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.distributions.transform import PowerTransform
 from mogtorch.errors import InputError, UnknownVariableError
 from mogtorch.fitting import record
-from mogtorch.fitting.criteria import Tradeoff
+from mogtorch.fitting.criteria import Tradeoff, Within
 from mogtorch.fitting.estimates import Estimates, Outcome
 from mogtorch.fitting.overview import Overview, make_overview
 from mogtorch.fitting.refit import to_mixture
 from mogtorch.sources.table import position_names
+
+
+class AssessedPoints(NamedTuple):
+    """Each is `(*batch, points)`, in increasing order and padded with NaN."""
+
+    values: Tensor
+    probs: Tensor
+    fitted: Tensor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,7 +65,10 @@ class Fit:
 
     @property
     def count(self) -> Tensor:
-        """The number of observations; for relative weights, the effective number."""
+        """The number of observations; for relative weights, the effective number.
+
+        It is NaN for distributions and assessments.
+        """
         return self._shaped(self._estimates.count)
 
     @property
@@ -71,8 +83,18 @@ class Fit:
 
     @property
     def relative_entropy(self) -> Tensor:
-        """NaN for samples, which have no entropy of their own."""
-        return torch.full_like(self.cross_entropy, math.nan)
+        """`cross_entropy` less the source's own entropy; NaN for samples, which have none."""
+        return self._shaped(self._estimates.relative_entropy)
+
+    @property
+    def assessed(self) -> AssessedPoints:
+        """An assessment's points beside the fit's probabilities at them."""
+        own = self._estimates
+        values, d = own.assessed_values, own.distribution([len(self.names)])
+        # The lower of two points at one value is the foot of an atom.
+        foot = pad(values.diff(dim=1) == 0, (0, 1))[:, : values.shape[1]]
+        fitted = d.cdf(values.T).T - torch.where(foot, d.log_prob(values.T).T.exp(), 0.0)
+        return AssessedPoints(*map(self._shaped, (values, own.assessed_probs, fitted)))
 
     @property
     def path(self) -> Tensor:
@@ -87,12 +109,14 @@ class Fit:
     @property
     def distribution(self) -> FittedDistribution:
         """The whole distribution in original units, atoms included."""
-        return self._estimates.map(self._converted).distribution(self.batch_shape)
+        return self._estimates.map(Tensor.clone).distribution(self.batch_shape, self._dtype)
 
     @property
     def mixture(self) -> GaussianMixture:
         """The continuous part on the transformed scale, sorted by mean."""
-        return self.distribution.mixture
+        own = self._estimates
+        weights, means, stds = map(self._shaped, (own.weights, own.means, own.stds))
+        return GaussianMixture(weights, means, stds, validate_args=False)
 
     @property
     def transform(self) -> PowerTransform:
@@ -102,14 +126,14 @@ class Fit:
     @property
     def atoms(self) -> Atoms:
         """The point masses, as `values` and `probs`."""
-        return self.distribution.atoms
+        return Atoms(*map(self._shaped, (self._estimates.atom_values, self._estimates.atom_probs)))
 
     def summary(self) -> Overview:
         """A table with a row per variable. Print it, or call its `to_pandas`."""
-        return make_overview(self.names, self._estimates)
+        return make_overview(self.names, self._estimates.map(Tensor.detach))
 
     def to_mixture(
-        self, *, max_size: int = 8, criterion: Tradeoff | None = None
+        self, *, max_size: int = 8, criterion: Tradeoff | Within | None = None
     ) -> GaussianMixture:
         """A plain mixture in original units, with the atoms as components of std 0.
 
@@ -119,6 +143,15 @@ class Fit:
         parts = to_mixture(self.names, self._estimates, max_size, criterion)
         weights, means, stds = map(self._shaped, parts)
         return GaussianMixture(weights, means, stds, validate_args=False)
+
+    def plot(self, kind: str = "density", ax: Any = None) -> Any:
+        """Draw the source, the fit and its components, with the `plot` extra.
+
+        `kind` is "density", "cdf", "qq", or "path" for the loss at each size. The result is the
+        Matplotlib Axes, or an array of them for a batch; `ax` gives your own.
+        """
+        # Pictures are a layer above this one and an optional extra, so they are found by name.
+        return importlib.import_module("mogtorch.plot.fits").plot(self, kind, ax)
 
     def save(self, path: files.FilePath) -> None:
         """Write JSON that `mogtorch.load` reads back exactly."""
@@ -150,6 +183,19 @@ class Fit:
             f"Fit of {len(self.names):,} variable{'s' * (len(self.names) != 1)}\n{self.summary()}"
         )
 
+    def _sketch(self, atoms: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Points on the CDF of one variable's source, with or without the steps of its atoms."""
+        own = self._estimates.map(lambda table: table[0].detach().cpu())
+        places, masses = own.atom_values.numpy(), own.atom_probs.numpy()
+        known = own.sketch_values.isfinite() & (own.size > 0)
+        values, first = np.unique(own.sketch_values[known].numpy(), return_index=True)
+        probs = own.sketch_probs[known].numpy()[first] * (1 - masses.sum())
+        if not atoms or (own.size > 0 and not len(values)):
+            return values, probs
+        x = np.sort(np.r_[values, places, np.nextafter(places, -np.inf)])
+        smooth = np.interp(x, values, probs, 0, 1 - masses.sum()) if len(values) else 0
+        return x, smooth + (places <= x[:, None]) @ masses
+
     def _by_columns(self, names: tuple[str, ...]) -> "Fit":
         """This fit in the order of a table's columns, if both have names of their own."""
         unnamed = any(own == position_names((len(own),)) for own in (names, self.names))
@@ -180,9 +226,7 @@ class Fit:
     def _place_of(self) -> dict[str, int]:
         return {name: at for at, name in enumerate(self.names)}
 
-    def _converted(self, table: Tensor) -> Tensor:
-        """A copy, so that nothing the caller does to it changes the fit."""
-        return table.to(self._dtype if table.is_floating_point() else table.dtype, copy=True)
-
     def _shaped(self, table: Tensor) -> Tensor:
-        return self._converted(table).reshape((*self.batch_shape, *table.shape[1:]))
+        """A copy, so that nothing the caller does to it changes the fit."""
+        table = table.to(self._dtype if table.is_floating_point() else table.dtype, copy=True)
+        return table.reshape((*self.batch_shape, *table.shape[1:]))

@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mogtorch.distributions.fitted import FittedDistribution
+from mogtorch.distributions.mixed import Atoms
+from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.distributions.transform import PowerTransform
 from mogtorch.fitting.power import PowerRange, fit_transform
 from mogtorch.kernels.interface import Grid
@@ -71,7 +74,14 @@ def make_scales(summary: Summary, allowed: PowerRange, both: bool) -> Scales:
     z = (y - centre.unsqueeze(1)).div_(spread.unsqueeze(1))
     widths /= spread.unsqueeze(1)
     rounding = (y / spread.unsqueeze(1)).abs_().mul_(ROUNDING).clamp_(min=MIN_STD)
-    floors = (FLOOR * _spacing(z, counts[variable], lengths)).maximum(widths).maximum(rounding)
+    # Under a power, no floor spans more than a unit of log x: a lone outlier would skew the mean.
+    unit = (1 + transform.exponent.unsqueeze(1) * y) / spread.unsqueeze(1)
+    unit = unit.where(~(transform.is_identity | transform.is_signed).unsqueeze(1), math.inf)
+    floors = (
+        (FLOOR * _spacing(z, counts[variable], lengths).minimum(unit))
+        .maximum(widths)
+        .maximum(rounding)
+    )
     gaps = pad(z.diff(dim=1), (1, 1))
     return Scales(
         variable=variable,
@@ -85,6 +95,20 @@ def make_scales(summary: Summary, allowed: PowerRange, both: bool) -> Scales:
         offset=spread.log() - log_slope,
         count=count[variable],
     )
+
+
+def distribution_of(scales: Scales, rows: Tensor, parameters: Tensor) -> FittedDistribution:
+    """Mixtures on some rows' grids, as distributions in original units."""
+    log_weights, means, log_stds = parameters
+    centre, spread = scales.centre[rows].unsqueeze(1), scales.spread[rows].unsqueeze(1)
+    mixture = GaussianMixture(
+        log_weights.softmax(1),
+        centre + spread * means,
+        spread * log_stds.exp(),
+        validate_args=False,
+    )
+    none = Atoms(means[:, :0], means[:, :0])
+    return FittedDistribution(mixture, scales.transform.map(lambda part: part[rows]), none)
 
 
 def mean_and_std(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -85,13 +85,13 @@ def _as_utf8(data: bytes, notes: list[str]) -> bytes:
 
 
 def _delimiter(data: bytes) -> str:
-    """The one that the first row uses most, among those that the second uses as often."""
+    """One that the first two rows use equally often. Commas come last: numbers may hold them."""
     head = b"\n".join(data[:BLOCK_BYTES].split(b"\n", 8)[:8])
     lines = re.sub(rb'"[^"]*"', b"", head).splitlines()[:2]
 
-    def rank(delimiter: str) -> tuple[bool, int]:
+    def rank(delimiter: str) -> tuple[bool, bool, int]:
         first, second = (line.count(delimiter.encode()) for line in (lines[0], lines[-1]))
-        return first == second > 0, first
+        return first == second > 0, first == second > 0 and delimiter != ",", first
 
     return max(DELIMITERS, key=rank)
 
@@ -115,7 +115,7 @@ def _parse(data: bytes, header: bool) -> Any:
     )
     converting = csv.ConvertOptions(null_values=["", "NA"], true_values=[], false_values=[])
     try:
-        return csv.read_csv(pa.BufferReader(data), reading, parsing, converting)
+        table = csv.read_csv(pa.BufferReader(data), reading, parsing, converting)
     except pa.ArrowInvalid as error:
         if not ragged:
             raise InputError(f"it is not valid CSV ({str(error).splitlines()[0]})") from None
@@ -124,6 +124,23 @@ def _parse(data: bytes, header: bool) -> Any:
             f"row {row.number} has {row.actual_columns} fields but the first has "
             f"{row.expected_columns}; look for a title above the names, or a stray quote or comma"
         ) from None
+    if parsing.newlines_in_values:
+        _refuse_open_quotes(table, parsing.delimiter, 1 + header)
+    return table
+
+
+def _refuse_open_quotes(table: Any, delimiter: str, first_row: int) -> None:
+    """A quote that never closes makes one cell of the rows below it."""
+    cell = f"[^{re.escape(delimiter)}\\n]*"
+    row = f"[\\r\\n]{cell}({re.escape(delimiter)}{cell}){{{min(table.num_columns - 1, 999)},}}"
+    for column in table.columns:
+        if pa.types.is_string(column.type):
+            for at in pc.indices_nonzero(pc.match_substring_regex(column, row).fill_null(False))[
+                :1
+            ]:
+                raise InputError(
+                    f"a quote in row {at.as_py() + first_row} swallows the rows below; close it"
+                )
 
 
 def _refuse_decimal_commas(table: Any) -> None:
@@ -158,13 +175,13 @@ def _numbers(column: Any, first_row: int) -> np.ndarray | str:
 
 
 def _looks_like_data(headings: list[str], notes: list[str]) -> bool:
-    """Whether the numeric columns are headed by numbers that do not count up, as years would."""
+    """Whether the numeric columns are headed by numbers, other than rising ones such as years."""
     present = [heading for heading in headings if heading.lower() not in MISSING]
     if not present or not all(re.match(NUMBER, heading, re.IGNORECASE) for heading in present):
         return False
     whole = all(heading.isdigit() for heading in present)
     steps = set(np.diff([float(heading) for heading in present])) if whole else set()
-    if steps == {1} or present == ["0"]:
+    if (steps and min(steps) > 0) or present == ["0"]:
         notes.append("The first row counts up, so it was read as names; --no-header overrides.")
         return False
     notes.append("The first row holds numbers, so it was read as data; --header overrides.")

@@ -38,8 +38,8 @@ PIECES = 4
 MOST_GROWTH = 2
 
 
-def cut(points: Points, bins: int, logarithmic: bool) -> tuple[Tensor, Tensor]:
-    """About `bins` bins for each variable, and more wherever one would hide a narrow cluster.
+def cut(points: Points, bins: int, logarithmic: bool, refine: bool) -> tuple[Tensor, Tensor]:
+    """About `bins` bins for each variable, and with `refine` more wherever one would hide a cluster.
 
     `logarithmic` says that positive values may be put on that scale. Returns the cuts, and which
     variables would need too many more.
@@ -50,14 +50,14 @@ def cut(points: Points, bins: int, logarithmic: bool) -> tuple[Tensor, Tensor]:
     width = points.values.shape[1]
     rows = torch.arange(len(cuts), device=cuts.device)
     crowded, full_scan = rows < 0, FULL_SCAN
-    while True:
+    while refine:
         own = cuts[rows].minimum(points.lengths.unsqueeze(1))
         sizes = own.diff(dim=1)
         clumped = _clumped(points, ranks, own, full_scan) & (sizes > 2)
         crowded[rows] = (sizes > 0).sum(1) + (PIECES - 1) * clumped.sum(1) > MOST_GROWTH * bins
         going = (clumped.any(1) & ~crowded[rows]).nonzero().squeeze(1)
         if len(going) == 0:
-            return cuts, crowded
+            break
         _, (starts, sizes) = pack(clumped[going], own[going, :-1], sizes[going])
         parts = torch.arange(1, PIECES, device=cuts.device)
         added = (starts.unsqueeze(2) + sizes.unsqueeze(2) * parts // PIECES).flatten(1)
@@ -66,6 +66,7 @@ def cut(points: Points, bins: int, logarithmic: bool) -> tuple[Tensor, Tensor]:
         cuts = pad(cuts, (0, added.shape[1]), value=width)
         cuts[rows, -added.shape[1] :] = added
         cuts = cuts.sort(1).values
+    return cuts, crowded
 
 
 def _even_cuts(values: Tensor, cumulative: Tensor, bins: int, logarithmic: bool) -> Tensor:

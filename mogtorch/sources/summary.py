@@ -31,10 +31,11 @@ class Summary(NamedTuple):
         return Summary(points, self.widths[rows, : points.values.shape[1]], self.crowded[rows])
 
 
-def summarize(points: Points, size: int, logarithmic: bool = False) -> Summary:
+def summarize(points: Points, size: int, logarithmic: bool = False, refine: bool = True) -> Summary:
     """About `size` points for each variable. One that has no more than that keeps its own.
 
-    With `logarithmic`, a positive variable is resolved on that scale too.
+    With `logarithmic`, a positive variable is resolved on that scale too. With `refine`, points
+    are added at narrow clusters.
     """
     rows, width = points.values.shape
     long = (points.lengths > size).nonzero().squeeze(1)
@@ -42,7 +43,7 @@ def summarize(points: Points, size: int, logarithmic: bool = False) -> Summary:
     if len(long) == 0:
         return Summary(points, torch.zeros_like(points.values), crowded)
     part = points.take(long)
-    cuts, crowded[long] = bins.cut(part, size // 2, logarithmic)
+    cuts, crowded[long] = bins.cut(part, size // 2, logarithmic, refine)
     tables = _gauss_rule(part, cuts)
     if len(long) < rows:
         missing = max(0, tables[0].shape[1] - size)

@@ -4,7 +4,7 @@ import itertools
 import math
 import numbers
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -56,6 +56,11 @@ class Table:
         return np.broadcast_to(single, len(self.names))
 
     @property
+    def requires_grad(self) -> bool:
+        weights = self.weights if isinstance(self.weights, list) else [self.weights]
+        return any(isinstance(a, Tensor) and a.requires_grad for a in (*self._arrays, *weights))
+
+    @property
     def _arrays(self) -> list[Array]:
         return self.values if isinstance(self.values, list) else [self.values]
 
@@ -100,14 +105,38 @@ def read_table(source: Any, weights: Any = None) -> Table:
             for vector, (_, column) in zip(vectors, labelled, strict=True)
         ]
         batch_shape = (len(names),)
+    check_names(names)
+    if weights is not None:
+        weights = _read_weights(weights, values, names, batch_shape)
+    return Table(tuple(names), batch_shape, values, weights, not_numeric)
+
+
+def check_names(names: Sequence[str]) -> None:
     if not names:
         raise InputError("source has no variables; pass samples of shape (n, *batch)")
     if len(set(names)) < len(names):
         repeated = Counter(names).most_common(1)[0][0]
         raise InputError(f"more than one column is named {repeated!r}; give each its own name")
-    if weights is not None:
-        weights = _read_weights(weights, values, names, batch_shape)
-    return Table(tuple(names), batch_shape, values, weights, not_numeric)
+
+
+def as_float64(data: Any, what: str) -> Tensor:
+    """Numbers of any shape as a tensor that keeps the gradients of the tensors among them."""
+    if isinstance(data, list | tuple) and any(isinstance(x, Tensor) for x in data):
+        device = next(x.device for x in data if isinstance(x, Tensor))
+        return torch.stack(torch.broadcast_tensors(*(as_float64(x, what).to(device) for x in data)))
+    array = _array(data, what)
+    return array.double() if isinstance(array, Tensor) else torch.from_numpy(np.array(array, float))
+
+
+def point_rows(data: Any, what: str, batch_shape: tuple[int, ...]) -> Tensor:
+    """`(points,)` or `(points, *batch)` as `(variables, points)`."""
+    table = as_float64(data, what)
+    if table.ndim == 0 or len(table) == 0 or table.shape[1:] not in ((), batch_shape):
+        raise InputError(
+            f"{what} has shape {tuple(table.shape)}; it must be (points,) or (points, *batch), "
+            f"and the batch is {batch_shape}"
+        )
+    return table.reshape(len(table), -1).T.expand(math.prod(batch_shape), -1)
 
 
 def position_names(batch_shape: tuple[int, ...]) -> tuple[str, ...]:

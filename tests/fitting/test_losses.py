@@ -65,3 +65,36 @@ def test_columns_are_matched_by_name():
         mt.cross_entropy({"a": [1.0], "c": [1.0]}, fit)
     with pytest.raises(mt.InputError, match="batch shape"):
         mt.cross_entropy(np.ones((5, 3)), fit)
+
+
+def test_relative_entropy_against_closed_forms():
+    td = torch.distributions
+    source, model = td.Gamma(leaf([0.5, 3.0]), leaf(2.0)), td.Gamma(leaf(2.0), leaf([[1.0], [3.0]]))
+    close(mt.relative_entropy(source, model), td.kl_divergence(source, model), atol=1e-8)
+    narrow = mt.GaussianMixture([0.5, 0.5], [0, 0.3], [1, 0.01])
+    x = np.linspace(-9, 9, 200_001)
+    expected = np.trapezoid(
+        stats.norm.pdf(x) * (stats.norm.logpdf(x) - narrow.log_prob(x).numpy()), x
+    )
+    close(mt.relative_entropy(stats.norm(), narrow), expected, atol=1e-8)
+    close(mt.relative_entropy([0, 0, 0, 1], td.Bernoulli(leaf(0.25))), 0, atol=1e-14)
+    assert mt.relative_entropy(stats.norm(), mt.fit(stats.expon())).isinf()
+
+
+@pytest.mark.parametrize("loss", [mt.cross_entropy, mt.relative_entropy])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda p: torch.distributions.Beta(p[0], p[1]),
+        lambda p: torch.distributions.Uniform(p[0], p[1]),
+        lambda p: torch.distributions.Poisson(p[0] + p[1]),
+        lambda p: mt.Assessed([p[0], p[1], 5], [0.1, 0.5, 0.9], lower=0),
+        lambda p: mt.Histogram([0, 1, 3], p),
+        lambda p: mt.GaussianMixture([0.5, 0.5], p, [1, 0]),
+    ],
+)
+def test_the_losses_are_differentiable_for_every_source(loss, make):
+    def value(p, means):
+        return loss(make(p), mt.GaussianMixture([0.3, 0.7], means, [1, 2]))
+
+    assert gradcheck(value, (leaf([1.5, 2.5]), leaf([0.0, 2.0])), atol=1e-4)

@@ -36,6 +36,7 @@ def test_indexing(fit):
     assert fit[1:3].names == fit[["skewed", "rain"]].names == fit[[1, 2]].names
     assert fit[fit.size == 0].names == ("die",)
     assert len(fit[fit.status == "empty"].summary()) == 0
+    assert fit[[]].to_mixture().batch_shape == (0,)
     assert "rain" in fit
     with pytest.raises(KeyError, match="did you mean 'rain'"):
         fit["rian"]

@@ -4,7 +4,7 @@ import torch
 from scipy import stats
 
 import mogtorch as mt
-from mogtorch.fitting import sizes
+from mogtorch.fitting import growth
 from tests.samples import close, q, untidy
 
 PERFECT = (np.arange(4000) + 0.5) / 4000
@@ -65,8 +65,37 @@ def test_auto_transforms_only_where_it_pays():
 
 
 def test_running_out_of_iterations_is_reported(monkeypatch):
-    monkeypatch.setattr(sizes, "FINAL_CYCLES", 1)
+    monkeypatch.setattr(growth, "FINAL_CYCLES", 1)
     with pytest.warns(mt.FitWarning, match="did not converge: 'a'"):
         fit = mt.fit({"a": untidy(5), "b": q(100)})
     assert fit.status.tolist() == ["not_converged", "ok"]
     assert torch.isfinite(fit.cross_entropy).all()
+
+
+def test_a_geometric_prior_ends_the_search_without_k():
+    criterion = mt.Tradeoff(k=0, n=20, prior=0.5)
+    fit = mt.fit(stats.expon(), power=None, criterion=criterion)
+    assert fit.size == np.nanargmin(fit.path.numpy() + np.arange(1, 9) * np.log(2) / 20) + 1 == 4
+
+
+@pytest.mark.parametrize("tolerance", [0.05, 0.01])
+def test_within_takes_the_smallest_size_that_follows_the_cdf(tolerance):
+    x = stats.expon.ppf(PERFECT)
+    for source in (stats.expon(), x):
+        fit = mt.fit(source, power=None, criterion=mt.Within(tolerance))
+        smaller = mt.fit(source, power=None, size=int(fit.size) - 1)
+        ours, other = ((f.distribution.cdf(x).numpy() - PERFECT) for f in (fit, smaller))
+        assert np.abs(ours).max() <= 1.01 * tolerance < np.abs(other).max()
+
+
+def test_cross_validation_finds_true_sizes_and_ignores_order():
+    rng = np.random.default_rng(0)
+    sizes = np.arange(24) % 3 + 1
+    table = rng.normal(6 * rng.integers(0, sizes, (1000, 24)) - 10)
+    fit = mt.fit(table, criterion="cv")
+    assert (fit.size.numpy() == sizes).mean() >= 0.8
+    assert (fit.size.numpy() >= sizes).all()
+    close(mt.fit(table[::-1, 5], criterion="cv").cross_entropy, fit[5].cross_entropy, atol=1e-9)
+    odd = mt.fit({"few": [1.0, 2.5, 4.0], "rain": untidy(3), "rounded": untidy(2)}, criterion="cv")
+    assert odd.cross_entropy.isfinite().all()
+    assert odd["rain"].power.isfinite()

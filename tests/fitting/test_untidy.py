@@ -224,7 +224,40 @@ def test_values_on_or_beyond_a_bound():
     assert mt.fit(torch.tensor([0.7, 0.8, 0.95, 1.3]), lower=0.7).status == "ok"
 
 
-@pytest.mark.parametrize(("x", "power"), [(q(50), "gaussian"), (np.exp(9 * q(50)), 150)])
-def test_a_power_that_cannot_apply_is_reported(x, power):
+@pytest.mark.parametrize(
+    ("x", "options"),
+    [
+        (np.arange(50), {"power": 0.5, "lower": 0, "atoms": False}),
+        (np.exp(9 * q(50)), {"power": 150}),
+    ],
+)
+def test_a_power_that_cannot_apply_is_reported(x, options):
     with pytest.warns(mt.FitWarning, match="left untransformed"):
-        assert mt.fit(x, power=power).power.isnan()
+        assert mt.fit(x, **options).power.isnan()
+
+
+@pytest.mark.parametrize("bounds", [{"lower": 40}, {"lower": 40, "upper": 100}])
+def test_atoms_alone_within_bounds(bounds):
+    d = mt.fit([50.0] * 10 + [60.0] * 10, **bounds).distribution
+    close([d.mean, d.stddev, d.cdf(55), d.sf(55), d.icdf(0.9)], [55, 5, 0.5, 0.5, 60])
+    assert d.log_prob(55) == -np.inf
+    assert set(d.sample((200,)).tolist()) == {50, 60}
+
+
+def test_a_lone_outlier_does_not_inflate_the_moments():
+    x = np.r_[q(500) + 10, 1e9]
+    d = mt.fit(x).distribution
+    close([d.mean, d.stddev], [x.mean(), x.std()], rtol=0.3)
+
+
+def test_float32_and_float64_find_each_others_atoms():
+    x = np.r_[np.exp(q(200)), [0.7] * 50]
+    for data, value in ((x, torch.tensor(0.7)), (x.astype(np.float32), 0.7)):
+        close(mt.fit(data).distribution.log_prob(value).exp(), 0.2, atol=1e-12)
+
+
+def test_float32_results_come_from_float64_work():
+    x = torch.tensor(1e6 + q(30)).float()
+    fit = mt.fit(x, power=2)
+    close(-fit.distribution.log_prob(x).mean(), fit.cross_entropy, atol=1e-6)
+    close(mt.fit(torch.tensor(1e20 * q(99)).float()).distribution.stddev, 1e20, rtol=0.01)

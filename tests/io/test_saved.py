@@ -5,6 +5,7 @@ import random
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 import mogtorch as mt
 from tests.samples import ROOT, close, untidy
@@ -15,7 +16,16 @@ FROZEN = ROOT / "tests" / "frozen" / "fit-v1.json"
 def everything(fit):
     d = fit.distribution
     own = fit.size, fit.count, fit.power, fit.cross_entropy, fit.path, fit.outside, *fit.atoms
-    return *own, fit.mixture.weights, fit.mixture.means, fit.mixture.stds, d.icdf(0.9), d.mean
+    return (
+        *own,
+        fit.relative_entropy,
+        *fit.assessed,
+        fit.mixture.weights,
+        fit.mixture.means,
+        fit.mixture.stds,
+        d.icdf(0.9),
+        d.mean,
+    )
 
 
 @pytest.mark.filterwarnings("ignore::mogtorch.FitWarning")
@@ -24,6 +34,7 @@ def everything(fit):
 def test_a_fit_loads_back_exactly(tmp_path, dtype, key):
     table = {f'é"\n{seed}': untidy(seed) for seed in range(8)}
     table |= {"flat": [2, 2], "blank": [], "wild": [1, np.inf], "text": ["a"], "die": [1, 6] * 9}
+    table |= {"law": stats.cauchy(), "expert": mt.Assessed([1, 2, 5], [0.1, 0.5, 0.9], lower=0)}
     fit = mt.fit(table, dtype=dtype, upper={'é"\n7': 1})[key]
     fit.save(tmp_path / "fit.json")
     loaded = mt.load(tmp_path / "fit.json")

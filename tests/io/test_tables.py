@@ -55,6 +55,7 @@ def test_a_first_row_of_numbers(read):
     assert "read as data" in sheet.notes[0]
     assert list(read("1.5,7\n2.5,8\n", header=True).columns) == ["1.5", "7"]
     assert list(read("2020,2021\n2.5,8\n").columns) == ["2020", "2021"]
+    assert list(read("id,10,20,50\na,1,2,3\n").columns) == ["10", "20", "50"]
     close(read("2020,2021\n2.5,8\n", header=False).columns["column 2"], [2021, 8])
 
 
@@ -83,6 +84,8 @@ def test_blank_and_repeated_names_lose_no_column(read):
         (b"PK\x03\x04\x00\x00", "not a text file"),
         ("a,b\n1,2\n3,4,5\n", "row 3 has 3 fields but the first has 2"),
         ("a;b\n1.234;1,5\n", "column 'b' holds '1,5', with a decimal comma"),
+        ("1,5;1,25\n2,5;4,25\n", "with a decimal comma"),
+        ('a,b\n1,x\n2,"5 inch\n3,y\n', "a quote in row 3 swallows"),
         ("Title\na,b\n1,2\n", "row 2 has 2 fields.*title"),
     ],
 )

@@ -1,0 +1,154 @@
+"""The losses between any source and any model."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+from torch.nn.functional import pad
+
+from mogtorch.errors import InputError
+from mogtorch.fitting.losses import expected_surprise
+from mogtorch.fitting.result import Fit
+from mogtorch.sources.batch import Batch, read_batch
+from mogtorch.sources.law import Law, discrete_entropy
+from mogtorch.sources.panels import ORDER, Panels
+from mogtorch.sources.table import Table
+
+# A distribution's panels are cut into ever more parts, until the loss moves by less than this.
+SPLITS = (2, 4, 16, 64, 256)
+SETTLED = 1e-9
+# The loss is infinite if it still grows by this much in the outermost panels of a heavy tail.
+DIVERGENT = 1e-4
+
+
+def cross_entropy(source: Any, model: Fit | Distribution, *, weights: Any = None) -> Tensor:
+    """`-E[log f(X)]` for a source X and a model's density f, in nats, with the batch's shape.
+
+    This is equation 3 of Poland and Shachter (1993). It is differentiable in the source's tensors
+    and in the model's parameters. `source` and `weights` are as for `fit`. Named variables are
+    matched to a `Fit` by name.
+
+    >>> from mogtorch import GaussianMixture
+    >>> round(cross_entropy([-1.0, 1.0], GaussianMixture([1], [0], [1])).item(), 4)
+    1.4189
+    """
+    return _cross_entropy(_read(source, weights), model)
+
+
+def relative_entropy(source: Any, model: Fit | Distribution, *, weights: Any = None) -> Tensor:
+    """`cross_entropy` less the source's own entropy: equation 4, the Kullback-Leibler divergence.
+
+    For samples that entropy is the one of their frequencies, as in the paper's section 4. The
+    result then trains a model just as well, but is no distance and may be negative.
+
+    >>> from scipy.stats import expon
+    >>> from mogtorch import GaussianMixture
+    >>> round(relative_entropy(expon(), GaussianMixture([1], [1], [1])).item(), 7)
+    0.4189385
+    """
+    batch = _read(source, weights)
+    loss = _cross_entropy(batch, model)
+    own = [
+        _sample_entropy(s) if isinstance(s, Table) else s.whole_entropy for _, _, s in batch.groups
+    ]
+    entropy = torch.cat([part.to(loss) for part in own])[batch.order(loss.device)]
+    return loss - entropy.reshape(batch.batch_shape)
+
+
+class _Rows(NamedTuple):
+    """Weighted points, `(variables, points)`. `far` marks the outermost ones of heavy tails."""
+
+    values: Tensor
+    weights: Tensor
+    far: Tensor
+
+
+def _read(source: Any, weights: Any) -> Batch:
+    batch = read_batch(source.distribution if isinstance(source, Fit) else source, weights)
+    for _, _, table in batch.groups:
+        if isinstance(table, Table) and table.not_numeric.any():
+            raise InputError(f"column {table.names[table.not_numeric.argmax()]!r} is not numeric")
+    return batch._replace(names=source.names) if isinstance(source, Fit) else batch
+
+
+def _cross_entropy(batch: Batch, model: Fit | Distribution) -> Tensor:
+    if isinstance(model, Fit):
+        model = (model._by_columns(batch.names) if batch.batch_shape else model).distribution
+    if not isinstance(model, Distribution) or model.event_shape:
+        raise InputError("model must be a Fit or a torch distribution of single numbers")
+    try:
+        shape = torch.broadcast_shapes(batch.batch_shape, model.batch_shape)
+    except RuntimeError:
+        raise InputError(
+            f"the source's batch shape {batch.batch_shape} does not match the model's "
+            f"{tuple(model.batch_shape)}; samples are (n, *batch)"
+        ) from None
+    layout = (-1, *[1] * (len(shape) - len(batch.batch_shape)), *batch.batch_shape)
+
+    def loss_at(split: int) -> Tensor:
+        parts = [
+            _sample_rows(s) if isinstance(s, Table) else _law_rows(s, split)
+            for _, _, s in batch.groups
+        ]
+        values, weights, far = (table.T.reshape(layout) for table in _in_order(batch, parts))
+        log_density = model.log_prob(values.to(batch.dtype)).movedim(0, -1)
+        weights, far = (
+            weights.to(log_density).movedim(0, -1),
+            far.to(log_density.device).movedim(0, -1),
+        )
+        loss = expected_surprise(log_density, weights)
+        return loss.where(~(expected_surprise(log_density, weights * far) > DIVERGENT), torch.inf)
+
+    loss = loss_at(SPLITS[0])
+    if any(isinstance(s, Law) and isinstance(s.body, Panels) for _, _, s in batch.groups):
+        for split in SPLITS[1:]:
+            coarse, loss = loss.detach(), loss_at(split)
+            resolution = max(SETTLED, 10 * torch.finfo(loss.dtype).eps)
+            if not bool(((loss - coarse).abs() > resolution * (1 + loss.abs())).any()):
+                break
+    return loss
+
+
+def _in_order(batch: Batch, parts: Sequence[_Rows]) -> _Rows:
+    """The groups' rows as one table. A point without weight takes a value that has some."""
+    width, device = max(part.values.shape[1] for part in parts), batch.device
+    values, weights, far = (
+        torch.cat([pad(table.to(device), (0, width - table.shape[1])) for table in tables])[
+            batch.order(device)
+        ]
+        for tables in zip(*parts, strict=True)
+    )
+    typical = values.gather(1, weights.nan_to_num().argmax(1, keepdim=True)).detach()
+    absent = values.isnan() | ((weights == 0) & (not weights.requires_grad or len(parts) > 1))
+    return _Rows(values.where(~absent, typical), weights, far)
+
+
+def _sample_rows(table: Table) -> _Rows:
+    values, counts = table.rows(slice(None), table.device)
+    counts = (~values.isnan()).double() if counts is None else counts
+    return _Rows(values, counts / counts.sum(1, keepdim=True), counts < 0)
+
+
+def _law_rows(law: Law, split: int) -> _Rows:
+    values, masses = law.nodes(split)
+    present = masses > 0
+    outer = ORDER * split
+    far = (present.cumsum(1) <= outer) | (present.flip(1).cumsum(1).flip(1) <= outer)
+    values = torch.cat([values, law.atoms.values], 1)
+    weights = torch.cat([masses * law.share.unsqueeze(1), law.atoms.probs], 1)
+    typical = values.gather(1, weights.argmax(1, keepdim=True)).detach()
+    far = pad(
+        far & law.heavy.unsqueeze(1) & isinstance(law.body, Panels), (0, law.atoms.probs.shape[1])
+    )
+    return _Rows(values.where(weights > 0, typical), weights, far)
+
+
+def _sample_entropy(table: Table) -> Tensor:
+    values, weights, _ = _sample_rows(table)
+    ordered, order = values.detach().nan_to_num(torch.inf, torch.inf).sort(1)
+    first = torch.searchsorted(ordered, ordered)
+    return discrete_entropy(
+        torch.zeros_like(weights).scatter_add(1, first, weights.gather(1, order))
+    )

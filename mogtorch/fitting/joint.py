@@ -1,0 +1,79 @@
+"""The power searched together with the mixture: the open question of the paper's section 6."""
+
+import torch
+from torch import Tensor
+
+from mogtorch.distributions.gaussians import Gaussians
+from mogtorch.fitting.growth import Rung, carry_over, optimize
+from mogtorch.fitting.losses import expected_surprise
+from mogtorch.fitting.options import Options
+from mogtorch.fitting.power import PowerRange, line_search
+from mogtorch.fitting.rules import Evidence
+from mogtorch.fitting.scales import Scales, make_scales
+from mogtorch.fitting.sizes import Choice, choose
+from mogtorch.kernels.interface import HotPass
+from mogtorch.sources.summary import Summary
+
+# Besides the power of equation 9, the search starts from these.
+STARTS = (0.0, 0.5, 1.0, 2.0)
+# Each round moves the power by at most REACH for the chosen size, and then chooses the size anew.
+ROUNDS = 3
+REACH = 1.0
+# A round that moves no power by more than this is the last.
+SETTLED = 1e-4
+
+
+def joint_powers(
+    hot_pass: HotPass, summary: Summary, allowed: PowerRange, evidence: Evidence, options: Options
+) -> PowerRange:
+    """`allowed`, narrowed to the power with which each variable's best mixture scores lowest."""
+
+    def attempt(powers: PowerRange) -> tuple[Scales, Choice, Tensor]:
+        scales = make_scales(summary, powers, both=False)
+        choice = choose(hot_pass, scales, evidence, options)
+        return scales, choice, scales.transform.power[choice.row]
+
+    _, choice, best = attempt(allowed)
+    score = choice.score
+    for start in STARTS:
+        _, choice, power = attempt(allowed.fixed_at(torch.full_like(best, start)))
+        best, score = torch.where(choice.score < score, power, best), choice.score.minimum(score)
+    for _ in range(ROUNDS):
+        scales, choice, before = attempt(allowed.fixed_at(best))
+        best = before.clone()
+        for size in choice.size[before.isfinite()].unique().tolist():
+            some = ((choice.size == size) & before.isfinite()).nonzero().squeeze(1)
+            rung = Rung(choice.row[some], choice.parameters[:, some, :size])
+            best[some] = _descend(hot_pass, summary.take(some), allowed.take(some), scales, rung)
+        if not bool(((best - before).abs() > SETTLED).any()):
+            break
+    return allowed.fixed_at(best)
+
+
+def _descend(
+    hot_pass: HotPass, summary: Summary, allowed: PowerRange, scales: Scales, rung: Rung
+) -> Tensor:
+    """The nearest power at which mixtures of one size, refitted at every step, are at their best."""
+    start = scales.transform.power[rung.rows]
+
+    def gradient(power: Tensor, index: Tensor) -> Tensor:
+        part = summary.take(index)
+        moved = make_scales(part, allowed.take(index).fixed_at(power), both=False)
+        rows = torch.arange(len(index), device=index.device)
+        guess = carry_over(Rung(rung.rows[index], rung.parameters[:, index]), scales, moved, rows)
+        log_weights, means, log_stds = optimize(hot_pass, moved, guess).parameters
+        # At the mixture's optimum, its own change adds nothing to the gradient.
+        with torch.enable_grad():
+            power = power.detach().requires_grad_()
+            transform = moved.transform.with_power(power)
+            y, log_slope = transform.with_log_slope(part.points.values.T)
+            mixture = Gaussians(log_weights.exp(), means, log_stds.exp())
+            log_density = (
+                mixture.log_joint((y - moved.centre) / moved.spread).logsumexp(-1) + log_slope
+            )
+            return torch.autograd.grad(
+                expected_surprise(log_density.T, moved.grid.weights).sum(), power
+            )[0]
+
+    low, high = allowed.low.maximum(start - REACH), allowed.high.minimum(start + REACH)
+    return line_search(gradient, start, None, low, high)

@@ -1,0 +1,203 @@
+"""Gradients through a fit, by the implicit function theorem.
+
+At the optimum, residuals r(parameters, data) vanish. So the parameters move with the data as
+`-J⁻¹ dr`, where J is the residuals' Jacobian. That needs one more pass over the data and nothing
+of the iterations that led there.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+from torch.nn.functional import pad
+
+from mogtorch.distributions.gaussians import LOG_SQRT_2PI
+from mogtorch.distributions.transform import PowerTransform
+from mogtorch.fitting.estimates import Estimates, Outcome
+from mogtorch.fitting.losses import expected_surprise
+from mogtorch.fitting.options import Options
+from mogtorch.fitting.pearson import raw_moments
+from mogtorch.fitting.power import SIMPLE_POWERS, practical_bound
+from mogtorch.sources.law import discrete_entropy
+
+# A std or a power that is this far from its optimum was stopped by a floor or a limit, and stays.
+PINNED = 0.02
+# Directions in which the loss is flatter than this, as for coinciding components, get no gradient.
+FLAT = 1e-10
+
+
+class Weighted(NamedTuple):
+    """A source with its gradients, a row per variable.
+
+    `values` and `weights` hold the atoms too. `continuous` marks the points that cannot be atoms.
+    """
+
+    values: Tensor
+    weights: Tensor
+    continuous: Tensor
+    lower: Tensor
+    upper: Tensor
+
+
+def attach(found: Estimates, source: Weighted, options: Options) -> Estimates:
+    """The same numbers, with their gradients with respect to the source."""
+    present = (
+        (source.weights > 0) & ~source.values.isnan() & (found.outcome < Outcome.EMPTY).unsqueeze(1)
+    )
+    values, weights = source.values.where(present, 0.0), source.weights.where(present, 0.0)
+    weights = weights / weights.sum(1, keepdim=True).clamp(min=1e-300)
+    member = (values.unsqueeze(2) == found.atom_values.unsqueeze(1)) & (
+        found.atom_probs > 0
+    ).unsqueeze(1)
+    member &= (present & ~source.continuous).unsqueeze(2)
+    atom_probs = (member * weights.unsqueeze(2)).sum(1)
+    # An atom moves with the mean of its members.
+    atom_values = (member * (weights.detach() * values).unsqueeze(2)).sum(
+        1
+    ) / atom_probs.detach().clamp(min=1e-300)
+    rest = present & ~member.any(2)
+    least, most = values.where(rest, math.inf).amin(1), values.where(rest, -math.inf).amax(1)
+    practical = found.lower.isfinite() & source.lower.isinf() & (found.lower != 0)
+    lower = _tied(found.lower, torch.where(practical, practical_bound(least, most), source.lower))
+    upper = _tied(found.upper, source.upper)
+    found = found._replace(
+        lower=lower,
+        upper=upper,
+        atom_values=_tied(found.atom_values, atom_values),
+        atom_probs=_tied(found.atom_probs, atom_probs),
+    )
+
+    inside = (values > lower.unsqueeze(1)) & (
+        values < upper.unsqueeze(1)
+    ) | found.power.isnan().unsqueeze(1)
+    weights = weights.where(rest & inside, 0.0)
+    share = weights.sum(1)
+    loss = discrete_entropy(torch.cat([atom_probs, share.unsqueeze(1)], 1))
+    rows = (found.size > 0).nonzero().squeeze(1)
+    if len(rows):
+        part, own_loss = _continuous(
+            found.take(rows), values[rows], weights[rows] / share[rows].unsqueeze(1), options
+        )
+        names = ("power", "scale", "weights", "means", "stds")
+        found = found._replace(
+            **{n: getattr(found, n).index_copy(0, rows, getattr(part, n)) for n in names}
+        )
+        loss = loss.index_add(0, rows, share[rows] * own_loss)
+    return found._replace(cross_entropy=_tied(found.cross_entropy, loss))
+
+
+def _continuous(
+    found: Estimates, values: Tensor, weights: Tensor, options: Options
+) -> tuple[Estimates, Tensor]:
+    """The power and the Gaussians with their gradients, and their loss."""
+    m, powered = found.means.shape[1], found.power.isfinite()
+    used = (torch.arange(m, device=values.device) < found.size.unsqueeze(1)) & (found.weights > 0)
+    x = values.where(weights > 0, values.gather(1, weights.argmax(1, keepdim=True)).detach()).T
+    transform = PowerTransform(found.power, found.scale, found.lower, found.upper)
+    # The scale is the geometric mean of what the power acts on.
+    log_scale = (
+        (weights.T * transform.log_ratio(x)[0]).sum(0) * transform.direction * ~transform.is_signed
+    )
+    scale = _tied(found.scale, found.scale * log_scale)
+    by_moments = ((found.outcome == Outcome.OK) & (options.method == "moments")).unsqueeze(1)
+
+    def moved(step: Tensor) -> Estimates:
+        """The fit after a step in log weights, means in stds, log stds and the power."""
+        log_weights, means, log_stds = step[:, :-1].view(-1, 3, m).unbind(1)
+        return found._replace(
+            power=torch.where(powered, found.power.nan_to_num() + step[:, -1], math.nan),
+            scale=scale,
+            weights=found.weights * log_weights.exp(),
+            means=found.means + found.stds * means,
+            stds=found.stds * log_stds.exp(),
+        )
+
+    step = values.new_zeros(len(values), 3 * m + 1).requires_grad_()
+    at = moved(step)
+    loss, y, log_slope = _loss(at, x, weights, used)
+    # With the sum of the weights added, the optimum is the same and has no constraint.
+    (residual,) = torch.autograd.grad((loss + at.weights.sum(1)).sum(), step, create_graph=True)
+    mixture = residual[:, :-1] / found.weights.where(used, 1.0).repeat(1, 3)
+    if bool(by_moments.any()):
+        mixture = torch.where(by_moments, _moment_residuals(at, y, weights), mixture)
+    power = (
+        residual[:, -1:]
+        if options.power == "joint"
+        else _power_residual(y, log_slope, weights, step)
+    )
+    residual = torch.cat([mixture, power], 1)
+
+    jacobian = torch.stack(
+        [torch.autograd.grad(r.sum(), step, retain_graph=True)[0] for r in residual.unbind(1)], 1
+    )
+    chosen = [
+        *(options.power_limits or ()),
+        *(SIMPLE_POWERS if options.round_power is not None else ()),
+    ]
+    searched = powered & ~torch.isin(found.power, found.power.new_tensor(chosen))
+    free = torch.cat([used, used, used, searched.unsqueeze(1)], 1)
+    at_rest = residual.detach().abs() <= PINNED * jacobian.diagonal(dim1=1, dim2=2).abs()
+    free[:, 2 * m :] &= (at_rest | by_moments)[:, 2 * m :]
+    inverse = torch.linalg.pinv(
+        (jacobian * free.unsqueeze(1) * free.unsqueeze(2)).nan_to_num(0.0, 0.0, 0.0), rtol=FLAT
+    )
+    change = -(inverse @ _Change.apply(residual.where(free, 0.0)).unsqueeze(2)).squeeze(2)
+
+    result = moved(change)
+    result = result._replace(
+        weights=_tied(found.weights, result.weights / result.weights.sum(1, keepdim=True))
+    )
+    return result, _loss(result, x, weights, used)[0]
+
+
+def _loss(
+    fit: Estimates, x: Tensor, weights: Tensor, used: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The cross entropy, and the transformed points and log slopes, `(variables, points)`."""
+    y, log_slope = (
+        t.T for t in PowerTransform(fit.power, fit.scale, fit.lower, fit.upper).with_log_slope(x)
+    )
+    z = (y.unsqueeze(2) - fit.means.unsqueeze(1)) / fit.stds.unsqueeze(1)
+    heights = (fit.weights.where(used, 1.0) / fit.stds).log().where(used, -1e300) - LOG_SQRT_2PI
+    return (
+        expected_surprise((heights.unsqueeze(1) - 0.5 * z * z).logsumexp(2) + log_slope, weights),
+        y,
+        log_slope,
+    )
+
+
+def _power_residual(y: Tensor, log_slope: Tensor, weights: Tensor, step: Tensor) -> Tensor:
+    """The slope of equation 5 in the power."""
+    centred = y - (weights * y).sum(1, keepdim=True)
+    loss = 0.5 * (weights * centred**2).sum(1).log() - (weights * log_slope).sum(1)
+    return torch.autograd.grad(loss.sum(), step, create_graph=True)[0][:, -1:]
+
+
+def _moment_residuals(fit: Estimates, y: Tensor, weights: Tensor) -> Tensor:
+    """How far two Gaussians are from the mass and the five moments of the points."""
+    centre = (weights * y).sum(1, keepdim=True).detach()
+    spread = (weights * (y - centre) ** 2).sum(1, keepdim=True).sqrt().detach()
+    z = (y - centre) / spread
+    target = torch.stack([(weights * z**order).sum(1) for order in range(1, 6)], 1)
+    own = raw_moments(fit.weights, (fit.means - centre) / spread, (fit.stds / spread) ** 2)
+    return pad(own - target, (0, 1)) + pad(fit.weights.sum(1, keepdim=True) - 1, (5, 0))
+
+
+def _tied(value: Tensor, model: Tensor) -> Tensor:
+    """`value`, with the gradient of `model`."""
+    return value.detach() + _Change.apply(model)
+
+
+class _Change(torch.autograd.Function):
+    """Zero, with the gradient of its input. A second derivative would be wrong, so it raises."""
+
+    @staticmethod
+    def forward(context: Any, tensor: Tensor) -> Tensor:
+        return torch.zeros_like(tensor)
+
+    @staticmethod
+    @once_differentiable
+    def backward(context: Any, gradient: Tensor) -> Tensor:
+        return gradient

@@ -1,0 +1,1 @@
+"""Pictures, with Matplotlib. Nothing here is imported until one is asked for."""

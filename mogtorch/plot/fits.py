@@ -1,0 +1,180 @@
+"""Pictures of fits: the source, the fit and its components."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from mogtorch import terminal
+from mogtorch.errors import Error, InputError
+from mogtorch.fitting.result import Fit
+
+MAX_PANELS = 36
+PANELS_ACROSS = 3
+POINTS = 400
+# The share of each tail that lies outside a picture.
+TAIL = 0.002
+SOURCE, FIT, COMPONENT = "0.75", "C0", "C1"
+
+
+def plot(fit: Fit, kind: str, ax: Any) -> Any:
+    """One panel for each variable. Returns the Axes, or an array of them for a batch."""
+    if kind not in _KINDS:
+        raise InputError(f"kind must be one of {tuple(_KINDS)}, but got {kind!r}")
+    count = len(fit.names)
+    if not 1 <= count <= MAX_PANELS:
+        raise InputError(
+            f"a plot takes 1 to {MAX_PANELS} variables, not {count:,}; try fit[:9].plot()"
+        )
+    axes = _new_axes(count) if ax is None else np.ravel(np.array(ax, object))
+    if len(axes) != count:
+        raise InputError(f"ax must hold one Axes for each of the {count} variables")
+    with torch.no_grad():
+        for place, panel in enumerate(axes):
+            one = fit[np.unravel_index(place, fit.batch_shape) if fit.batch_shape else ()]
+            _panel(one, kind, panel, legend=place == 0)
+    return axes.reshape(fit.batch_shape) if fit.batch_shape else axes[0]
+
+
+def _new_axes(count: int) -> np.ndarray:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise Error("plots need Matplotlib: install mogtorch's `plot` extra") from None
+    across = min(count, PANELS_ACROSS)
+    down = math.ceil(count / across)
+    size = (6, 4) if count == 1 else (4 * across, 3 * down)
+    grid = pyplot.subplots(down, across, figsize=size, squeeze=False, layout="constrained")[
+        1
+    ].ravel()
+    for spare in grid[count:]:
+        spare.remove()
+    return grid[:count]
+
+
+def _panel(fit: Fit, kind: str, ax: Any, legend: bool) -> None:
+    power = "" if fit.power.isnan() else f", power {round(fit.power.item(), 2) + 0.0:g}"
+    name = "" if fit.names == ("0",) else f"{terminal.shortened(fit.names[0], 30)}: "
+    failed = fit.status in ("empty", "invalid")
+    ax.set_title(
+        name + (str(fit.status) if failed else f"size {fit.size}{power}"),
+        parse_math=False,
+        fontsize="medium",
+    )
+    if failed:
+        ax.set(xticks=[], yticks=[])
+        return
+    _KINDS[kind](fit, ax)
+    if legend and ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, fontsize="small")
+
+
+def _density(fit: Fit, ax: Any) -> None:
+    d, x = fit.distribution, _abscissas(fit)
+    x = x[~np.isin(x, _array(fit.atoms.values))]
+    density = _array(d.log_prob(x).exp())
+    values, probs = fit._sketch(atoms=False)
+    if fit.size and len(values) > 2:
+        # A sample's own steps are too noisy to read as a density, so they are merged into bins.
+        step = (
+            1
+            if fit.count.isnan()
+            else max(1, round(len(values) / max(8, min(30, fit.count.item() ** 0.5))))
+        )
+        edges, masses = values[::step], np.diff(probs[::step])
+        ax.stairs(masses / np.diff(edges), edges, fill=True, color=SOURCE, label="source")
+    if fit.size:
+        ax.plot(x, density, color=FIT, label="fit")
+        ax.set_ylim(0, 1.25 * min(np.max(density), 3 * np.percentile(density, 97)))
+    if fit.size > 1:
+        parts = density[:, None] * _array(d.component_probs(x))[:, : int(fit.size)]
+        ax.plot(x, parts, color=COMPONENT, linestyle="--", linewidth=1)[0].set_label("components")
+    _mark_atoms(fit, ax)
+    ax.set(xlim=_padded(_abscissas(fit)), ylabel="density")
+
+
+def _mark_atoms(fit: Fit, ax: Any) -> None:
+    """Stems whose height is their probability, as a share of the panel's."""
+    values, probs = map(_array, fit.atoms)
+    if len(values):
+        place = ax.get_xaxis_transform()
+        ax.vlines(values, 0, 0.9 * probs, color="C3", linewidth=2, transform=place, label="atoms")
+    for at in np.argsort(-probs)[:5]:
+        ax.text(
+            values[at],
+            0.9 * probs[at],
+            f" {probs[at]:.0%}",
+            color="C3",
+            transform=place,
+            va="bottom",
+            fontsize="small",
+        )
+
+
+def _cdf(fit: Fit, ax: Any) -> None:
+    d, x = fit.distribution, _abscissas(fit)
+    ax.plot(*fit._sketch(atoms=True), color=SOURCE, linewidth=4, label="source")
+    ax.plot(x, _array(d.cdf(x)), color=FIT, label="fit")
+    if fit.size > 1:
+        ax.plot(x, _array(d.component_cdfs(x)), color=COMPONENT, linestyle="--", linewidth=1)[
+            0
+        ].set_label("components")
+    if fit.assessed.values.numel():
+        ax.plot(
+            _array(fit.assessed.values),
+            _array(fit.assessed.probs),
+            "ko",
+            markersize=4,
+            label="assessed",
+        )
+    ax.set(xlim=_padded(x), ylim=(-0.02, 1.02), ylabel="cumulative probability")
+
+
+def _qq(fit: Fit, ax: Any) -> None:
+    values, probs = fit._sketch(atoms=True)
+    if not len(values) and fit.size:
+        raise InputError("a loaded fit does not keep its source, so it has no Q-Q plot")
+    shown = (probs > TAIL / 4) & (probs < 1 - TAIL / 4)
+    ax.plot(_array(fit.distribution.icdf(probs[shown])), values[shown], ".", color=FIT)
+    middle = fit.distribution.icdf(0.5).item()
+    ax.axline((middle, middle), slope=1, color=SOURCE, zorder=0)
+    ax.set(xlabel="fitted quantile", ylabel="source's quantile")
+
+
+def _path(fit: Fit, ax: Any) -> None:
+    known = bool(fit.relative_entropy.isfinite())
+    path = _array(fit.path + (fit.relative_entropy - fit.cross_entropy if known else 0))
+    sizes = np.arange(1, len(path) + 1)
+    ax.plot(sizes, path, "o-", color=FIT)
+    if fit.size:
+        ax.plot(
+            int(fit.size),
+            path[int(fit.size) - 1],
+            "o",
+            color=COMPONENT,
+            markersize=11,
+            label="chosen",
+        )
+    ax.set(xticks=sizes, xlabel="size", ylabel=f"{'relative' if known else 'cross'} entropy, nats")
+
+
+def _abscissas(fit: Fit) -> np.ndarray:
+    """Even steps, with more where the mass is and to each side of every atom."""
+    quantiles = _array(fit.distribution.icdf(np.linspace(TAIL, 1 - TAIL, POINTS)))
+    atoms, assessed = _array(fit.atoms.values), _array(fit.assessed.values)
+    ends = np.r_[quantiles[[0, -1]], atoms, assessed]
+    even = np.linspace(ends.min(), ends.max(), POINTS)
+    return np.unique(np.r_[even, quantiles, atoms, atoms - 1e-4 * np.ptp(ends)])
+
+
+def _padded(x: np.ndarray) -> tuple[float, float]:
+    margin = 0.04 * np.ptp(x) or 1.0
+    return x[0] - margin, x[-1] + margin
+
+
+def _array(tensor: torch.Tensor) -> np.ndarray:
+    return tensor.detach().double().cpu().numpy()
+
+
+_KINDS = {"density": _density, "cdf": _cdf, "qq": _qq, "path": _path}

@@ -1,0 +1,206 @@
+"""An expert's points on a cumulative curve."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mogtorch.distributions.mixed import Atoms
+from mogtorch.errors import InputError
+from mogtorch.sources import spline
+from mogtorch.sources.chart import Chart
+from mogtorch.sources.law import Curve, Law
+from mogtorch.sources.points import compact
+from mogtorch.sources.table import as_float64, point_rows, position_names
+
+# Probabilities this close are equal: what rounding leaves of a difference.
+SAME = 1e-13
+# A pool is drawn through each expert's own points, and through these of their normal quantiles.
+POOL_GRID = tuple(k / 2 + 0.01 for k in range(-9, 10))
+
+
+@dataclass(frozen=True, eq=False)
+class Assessed:
+    """Points on a CDF: the variable is at most `values[i]` with probability `probs[i]`.
+
+    Both are `(points,)` or `(points, *batch)`; NaN pads an assessment with fewer points. The
+    probabilities 0 and 1 mark bounds, as `lower` and `upper` do, and a repeated value is an atom.
+    The points are checked when they are used, so that an error can name the variable.
+
+    >>> import mogtorch as mt
+    >>> fit = mt.fit(Assessed([-10, 10, 50], [0.158655, 0.5, 0.97725]))
+    >>> fit.size.item(), round(fit.distribution.stddev.item(), 3)
+    (1, 20.0)
+    """
+
+    values: Any
+    probs: Any
+    lower: Any = None
+    upper: Any = None
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        shapes = (as_float64(self.values, "values").shape, as_float64(self.probs, "probs").shape)
+        return tuple(max(shapes, key=len)[1:])
+
+    @staticmethod
+    def pool(experts: Sequence["Assessed"], weights: Any = None) -> "Assessed":
+        """The linear opinion pool: the weighted mean of the experts' CDFs, as points on it."""
+        if not experts or not all(isinstance(expert, Assessed) for expert in experts):
+            raise InputError("experts must be a list of Assessed")
+        shape = experts[0].batch_shape
+        if any(expert.batch_shape != shape for expert in experts):
+            raise InputError("the experts' assessments must have the same batch shape")
+        shares = as_float64([1] * len(experts) if weights is None else weights, "weights")
+        if shares.shape != (len(experts),) or not bool(
+            (shares >= 0).all() & (0 < shares.sum() < math.inf)
+        ):
+            raise InputError(f"weights must be {len(experts)} numbers, 0 or more and not all 0")
+        opinions = [
+            _interpret(
+                points_of(expert),
+                [f"expert {at}{name and ', '}{name}" for name in position_names(shape)],
+            )
+            for at, expert in enumerate(experts)
+        ]
+        counted = [
+            (o, share / shares.sum())
+            for o, share in zip(opinions, shares, strict=True)
+            if share > 0
+        ]
+        values, probs = _pooled(counted)
+        return Assessed(values.T.reshape(-1, *shape), probs.T.reshape(-1, *shape))
+
+
+class _Opinion(NamedTuple):
+    stated: Curve
+    atoms: Atoms
+    spline: spline.Spline
+
+
+def points_of(assessed: Assessed) -> Curve:
+    """The points as rows, with the bounds as two more."""
+    shape = assessed.batch_shape
+    values, probs = (
+        point_rows(assessed.values, "values", shape),
+        point_rows(assessed.probs, "probs", shape),
+    )
+    if values.shape != probs.shape:
+        raise InputError(f"an assessment has {values.shape[1]} values but {probs.shape[1]} probs")
+    probs = probs.to(values.device)
+    for name, bound, level in (("lower", assessed.lower, 0.0), ("upper", assessed.upper, 1.0)):
+        if bound is not None:
+            column = point_rows(as_float64(bound, name).unsqueeze(0), name, shape).to(values.device)
+            values = torch.cat([values, column.where(column.isfinite(), math.nan)], 1)
+            probs = pad(probs, (0, 1), value=level)
+    return Curve(values, probs)
+
+
+def to_law(assessments: Sequence[Assessed], names: Sequence[str]) -> Law:
+    parts = [points_of(assessed) for assessed in assessments]
+    width = max(part.values.shape[1] for part in parts)
+    tables = (
+        torch.cat([pad(table, (0, width - table.shape[1]), value=math.nan) for table in column])
+        for column in zip(*parts, strict=True)
+    )
+    stated, atoms, curve = _interpret(Curve(*tables), [f"variable {name!r}" for name in names])
+    panels, entropy = curve.panels()
+    support = torch.cat([curve.chart.lower, curve.chart.upper], 1)
+    return Law(panels, atoms, entropy, support, entropy.isnan(), stated)
+
+
+def _interpret(given: Curve, whose: Sequence[str]) -> _Opinion:
+    """Check and sort the points, set the atoms aside, and draw the spline through the rest."""
+    values, probs, lengths = _in_order(given, whose)
+    used = torch.arange(values.shape[1], device=values.device) < lengths.unsqueeze(1)
+    stated = Curve(values.where(used, math.nan).detach(), probs.where(used, math.nan).detach())
+
+    jumps = probs.diff(dim=1) * (values.diff(dim=1) == 0)
+    share = 1 - jumps.sum(1, keepdim=True)
+    rest = (probs - pad(jumps.cumsum(1), (1, 0))) / share.where(share > SAME, 1.0)
+    is_knot = (rest > SAME) & (rest < 1 - SAME) & pad(values.diff(dim=1) > 0, (1, 0), value=True)
+    # The continuous part starts after the last value that has none of it below.
+    lower = torch.where((rest <= SAME) & (share > SAME), values, -math.inf).amax(1, keepdim=True)
+    upper = torch.where((rest >= 1 - SAME) & (share > SAME), values, math.inf).amin(1, keepdim=True)
+
+    chart = Chart(lower, upper, torch.zeros_like(lower), torch.zeros_like(lower))
+    u = chart.to_u(values.where(is_knot, chart.to_x(torch.zeros_like(lower)).detach()))
+    z = torch.special.ndtri(rest.where(is_knot, 0.5))
+    z, u = (compact(table, table, is_knot).values for table in (z, u))
+    open_ended = (lower.isinf() | upper.isinf()) & (share > SAME)
+    for at in (open_ended & (z[:, -1:] <= z[:, :1])).nonzero()[:1, 0].tolist():
+        raise InputError(
+            f"{whose[at]} has too few points to give a spread; it needs two different values with "
+            "different probabilities between 0 and 1, or both bounds"
+        )
+    return _Opinion(
+        stated, Atoms(values[:, 1:], jumps), spline.through(chart, z.cummax(1).values, u)
+    )
+
+
+def _in_order(given: Curve, whose: Sequence[str]) -> tuple[Tensor, Tensor, Tensor]:
+    """Values and probabilities that both rise, padded with the last point, and their number."""
+    values, probs = given
+    present = ~values.isnan()
+    rules = [
+        (values.isinf(), "a value must be finite"),
+        (
+            present & (probs > 1) & (probs <= 100),
+            "probabilities run from 0 to 1, so divide percentages by 100",
+        ),
+        (present & ~((probs >= 0) & (probs <= 1)), "probabilities run from 0 to 1"),
+    ]
+    for wrong, rule in rules:
+        for at, place in wrong.nonzero()[:1].tolist():
+            raise InputError(f"{whose[at]} has {_point(values, probs, at, place)}; {rule}")
+    for at in (~present.any(1)).nonzero()[:1, 0].tolist():
+        raise InputError(f"{whose[at]} has no points")
+
+    for key in (0, 1):  # by probability, and by value among equal ones
+        order = (values, probs)[key].where(present, math.inf).argsort(dim=1, stable=True)
+        values, probs, present = (table.gather(1, order) for table in (values, probs, present))
+    lengths = present.sum(1)
+    place = torch.arange(values.shape[1], device=values.device).minimum(lengths.unsqueeze(1) - 1)
+    values, probs = values.gather(1, place), probs.gather(1, place)
+    for at, first in (values.diff(dim=1) < 0).nonzero()[:1].tolist():
+        raise InputError(
+            f"{whose[at]} has points out of order: {_point(values, probs, at, first)} and "
+            f"{_point(values, probs, at, first + 1)}; a higher probability needs a value no lower"
+        )
+    return values, probs, lengths
+
+
+def _point(values: Tensor, probs: Tensor, at: int, place: int) -> str:
+    return f"the value {values[at, place]:.12g} at probability {probs[at, place]:.12g}"
+
+
+def _pooled(opinions: Sequence[tuple[_Opinion, Tensor]]) -> Curve:
+    """The pooled CDF just below and at each of a set of values, as rows padded with NaN."""
+    places = []
+    for (stated, atoms, curve), _ in opinions:
+        grid = curve.chart.to_x(curve.at(curve.z.new_tensor(POOL_GRID).expand(len(curve.z), -1))[0])
+        first = stated.values[:, :1]
+        places += [
+            stated.values.where(~stated.values.isnan(), first),
+            grid.where(atoms.probs.sum(1, keepdim=True) < 1 - SAME, first),
+        ]
+    x = torch.cat(places, 1).detach().sort(1).values
+
+    at = jump = torch.zeros_like(x)
+    for (_, (values, probs), curve), weight in opinions:
+        below = ((values.unsqueeze(1) <= x.unsqueeze(2)) * probs.unsqueeze(1)).sum(2)
+        at = at + weight * (below + (1 - probs.sum(1, keepdim=True)) * curve.cdf(x))
+        jump = jump + weight * ((values.unsqueeze(1) == x.unsqueeze(2)) * probs.unsqueeze(1)).sum(2)
+    # Values that differ by rounding alone would give the spline a wild slope.
+    apart = pad(x.diff(dim=1) > 1e-9 * x[:, 1:].abs(), (1, 0), value=True)
+    fresh = pad(x.diff(dim=1) > 0, (1, 0), value=True)
+    keep = torch.stack([fresh & (jump > 0), apart | (fresh & (jump > 0))], 2).flatten(1)
+    probs = torch.stack([at - jump, at], 2).flatten(1).cummax(1).values
+    probs = torch.where(probs < SAME, 0.0, torch.where(probs > 1 - SAME, 1.0, probs))
+    values, probs, lengths = compact(x.repeat_interleave(2, 1), probs, keep)
+    used = torch.arange(values.shape[1], device=x.device) < lengths.unsqueeze(1)
+    return Curve(values.where(used, math.nan), probs)

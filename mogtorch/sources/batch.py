@@ -1,0 +1,139 @@
+"""Any source, or a mix of them, as groups of variables of one kind."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mogtorch.errors import InputError
+from mogtorch.sources import assessed, foreign, histogram, law
+from mogtorch.sources.assessed import Assessed
+from mogtorch.sources.histogram import Histogram
+from mogtorch.sources.law import Law
+from mogtorch.sources.panels import Panels
+from mogtorch.sources.table import CPU, Table, check_names, position_names, read_table
+
+
+class Group(NamedTuple):
+    """Some variables of a batch: their places in it, and their kind.
+
+    The kinds are "samples", "distribution", "discrete", "assessed" and "histogram".
+    """
+
+    kind: str
+    places: list[int]
+    source: Table | Law
+
+
+class Batch(NamedTuple):
+    names: tuple[str, ...]
+    batch_shape: tuple[int, ...]
+    groups: list[Group]
+
+    @property
+    def device(self) -> torch.device:
+        own = (s.device if isinstance(s, Table) else s.entropy.device for _, _, s in self.groups)
+        return next((device for device in own if device != CPU), CPU)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The dtype of results."""
+        source = self.groups[0].source
+        return (
+            source.dtype if len(self.groups) == 1 and isinstance(source, Table) else torch.float64
+        )
+
+    @property
+    def is_single(self) -> np.ndarray:
+        """Which variables are samples held in float32."""
+        single = np.zeros(len(self.names), bool)
+        for _, places, source in self.groups:
+            single[places] = source.is_single if isinstance(source, Table) else False
+        return single
+
+    def order(self, device: torch.device) -> Tensor:
+        """Where each variable is among the groups' rows, taken one group after another."""
+        places = [place for group in self.groups for place in group.places]
+        return torch.tensor(places, device=device).argsort()
+
+
+def read_batch(source: Any, weights: Any = None) -> Batch:
+    if _is_law(source):
+        if weights is not None:
+            raise InputError("weights apply to samples only; leave them out")
+        shape = _shape(source)
+        names = position_names(shape) if shape else ("0",)
+        check_names(names)
+        return Batch(names, shape, _groups([source], [list(range(len(names)))], names))
+    items = list(source.values()) if isinstance(source, Mapping) else source
+    # A long list of numbers is told by its first, and not read twice.
+    numbers = isinstance(source, list | tuple) and source and isinstance(source[0], int | float)
+    if numbers or not isinstance(items, list | tuple) or not any(map(_is_law, items)):
+        table = read_table(source, weights)
+        return Batch(
+            table.names, table.batch_shape, [Group("samples", list(range(len(table.names))), table)]
+        )
+
+    names = (
+        tuple(map(str, source)) if isinstance(source, Mapping) else position_names((len(items),))
+    )
+    check_names(names)
+    laws = [at for at, item in enumerate(items) if _is_law(item)]
+    for at in laws:
+        if shape := _shape(items[at]):
+            raise InputError(
+                f"variable {names[at]!r} is a batch of shape {shape}; fit it on its own"
+            )
+    groups = _groups([items[at] for at in laws], [[at] for at in laws], names)
+    if samples := sorted(set(range(len(items))) - set(laws)):
+        table = read_table({names[at]: items[at] for at in samples}, weights)
+        groups.append(Group("samples", samples, table))
+    elif weights is not None:
+        raise InputError("weights apply to samples only; leave them out")
+    return Batch(names, (len(names),), groups)
+
+
+def _is_law(source: Any) -> bool:
+    return isinstance(source, Assessed | Histogram) or foreign.is_distribution(source)
+
+
+def _shape(source: Any) -> tuple[int, ...]:
+    own = isinstance(source, Assessed | Histogram)
+    return source.batch_shape if own else foreign.batch_shape(source)
+
+
+def _groups(
+    sources: Sequence[Any], places: Sequence[list[int]], names: Sequence[str]
+) -> list[Group]:
+    """Laws for the sources, each with its `places`. Those that can be read together are."""
+    alike: dict[object, list[int]] = defaultdict(list)
+    for at, source in enumerate(sources):
+        alike["assessed" if isinstance(source, Assessed) else foreign.family(source) or at].append(
+            at
+        )
+    kinds: dict[str, list[tuple[list[int], Law]]] = defaultdict(list)
+    for members in alike.values():
+        own = [place for at in members for place in places[at]]
+        kind, made = _law([sources[at] for at in members], [names[place] for place in own])
+        kinds[kind].append((own, made))
+    return [
+        Group(
+            kind,
+            [place for own, _ in parts for place in own],
+            law.join([made for _, made in parts]),
+        )
+        for kind, parts in kinds.items()
+    ]
+
+
+def _law(sources: Sequence[Any], names: Sequence[str]) -> tuple[str, Law]:
+    first = sources[0]
+    if isinstance(first, Assessed):
+        return "assessed", assessed.to_law(sources, names)
+    if isinstance(first, Histogram):
+        return "histogram", histogram.to_law(first, names)
+    made = foreign.to_law(first if len(sources) == 1 else foreign.stack_frozen(sources), names)
+    return "distribution" if isinstance(made.body, Panels) else "discrete", made

@@ -1,0 +1,68 @@
+"""Discrete distributions as weighted points."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from mogtorch.distributions.mixed import Atoms
+from mogtorch.errors import InputError
+from mogtorch.sources.law import Law, discrete_entropy
+from mogtorch.sources.points import compact
+
+# A tail ends where it adds less than this to the mass and to the variance.
+NEGLIGIBLE = 1e-14
+# Tails are probed at powers of 2 up to this one, beyond which doubles skip whole numbers.
+DOUBLINGS = 52
+# A wider range is not listed in full: its steps grow with the distance from the centre.
+MAX_POINTS = 8192
+WRONG = 1e-3
+
+
+def on_lattice(
+    log_pmf: Callable[[Tensor], Tensor], centre: Tensor, support: Tensor, names: Sequence[str]
+) -> Law:
+    """A distribution on `centre` plus whole numbers. `centre` is a typical value, `(variables, 1)`."""
+    with torch.no_grad():
+        reach = 2.0 ** torch.arange(DOUBLINGS + 1, dtype=centre.dtype, device=centre.device)
+        ends, heavy = [], torch.zeros_like(centre[:, 0], dtype=torch.bool)
+        for sign in (-1, 1):
+            x = centre + sign * reach
+            inside = (x >= support[:, :1]) & (x <= support[:, 1:])
+            weighted = log_pmf(x.where(inside, centre)) + 3 * reach.log()
+            matters = inside & (weighted > math.log(NEGLIGIBLE))
+            farthest = (2 * reach * matters).amax(1, keepdim=True).clamp(min=16)
+            ends.append((centre + sign * farthest).clamp(support[:, :1], support[:, 1:]) - centre)
+            heavy |= inside[:, -1] & (weighted[:, -1] > 0)
+        low, high = ends
+        count = min(int((high - low).max()) + 1, MAX_POINTS)
+        place = torch.arange(count, dtype=centre.dtype, device=centre.device)
+        spaced = low.asinh().lerp(high.asinh(), place / max(1, count - 1)).sinh().round()
+        steps = torch.where(high - low < MAX_POINTS, low + place, spaced).clamp(low, high)
+        # The trapezoid rule counts the whole numbers that each point stands for.
+        counts = torch.cat([steps[:, :1] - 1, steps, steps[:, -1:] + 1], 1)
+        counts = (counts[:, 2:] - counts[:, :-2]) / 2
+    log_mass = log_pmf(centre + steps)
+    masses = log_mass.exp() * counts
+    for at in (~((masses.sum(1) - 1).abs() <= WRONG)).nonzero()[:1, 0].tolist():
+        raise InputError(
+            f"the probabilities of variable {names[at]!r} sum to {masses[at].sum():.6g} and not "
+            "to 1; check its parameters, or fit samples of it"
+        )
+    total = masses.sum(1)
+    masses = masses / total.unsqueeze(1)
+    entropy = total.log() - (masses * log_mass.where(masses > 0, 0.0)).sum(1)
+    # Rounding repeats points; the first of each run takes the mass of all.
+    first = torch.searchsorted(steps, steps)
+    masses = torch.zeros_like(masses).scatter_add(1, first, masses)
+    return listed(centre + steps, masses, support)._replace(entropy=entropy, heavy=heavy)
+
+
+def listed(values: Tensor, masses: Tensor, support: Tensor) -> Law:
+    """A distribution on increasing `values`, both `(variables, points)`."""
+    centre = values.gather(1, masses.argmax(1, keepdim=True))
+    points = compact(values, masses, masses * (1 + (values - centre) ** 2) > NEGLIGIBLE**1.5)
+    none = values[:, :0]
+    heavy = torch.zeros_like(points.lengths, dtype=torch.bool)
+    return Law(points, Atoms(none, none), discrete_entropy(masses), support, heavy)

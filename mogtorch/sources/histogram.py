@@ -1,0 +1,79 @@
+"""Histograms."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mogtorch.distributions.gaussians import safe_log
+from mogtorch.errors import InputError
+from mogtorch.sources.law import Curve, Law
+from mogtorch.sources.quadrature import Density, integrate
+from mogtorch.sources.table import as_float64, point_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Histogram:
+    """A distribution that is even within each bin. The bins may differ in width.
+
+    `counts` is `(bins, *batch)`: counts or probabilities, not densities. `edges` is `(bins + 1,)`
+    or `(bins + 1, *batch)`, increasing and finite.
+
+    >>> import mogtorch as mt
+    >>> fit = mt.fit(Histogram([0, 1, 3], [2, 6]), power=None, size=1)
+    >>> round(fit.distribution.mean.item(), 6)
+    1.625
+    """
+
+    edges: Any
+    counts: Any
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return tuple(as_float64(self.counts, "counts").shape[1:])
+
+
+def to_law(histogram: Histogram, names: Sequence[str]) -> Law:
+    shape = histogram.batch_shape
+    counts = point_rows(histogram.counts, "counts", shape)
+    edges = point_rows(histogram.edges, "edges", shape).detach().to(counts.device).contiguous()
+    _check(edges, counts, names)
+    total = counts.sum(1, keepdim=True)
+    log_heights = safe_log(counts / total) - edges.diff(dim=1).log()
+    first = torch.where(counts > 0, edges[:, :-1], math.inf).amin(1, keepdim=True)
+    last = torch.where(counts > 0, edges[:, 1:], -math.inf).amax(1, keepdim=True)
+
+    def log_pdf(x: Tensor) -> Tensor:
+        return log_heights.gather(
+            1, (torch.searchsorted(edges, x) - 1).clamp(0, counts.shape[1] - 1)
+        )
+
+    jumps = edges.where((edges > first) & (edges < last), (first + last) / 2)
+    hints = torch.cat([jumps, first.lerp(last, first.new_tensor([0.1, 0.9]))], 1)
+    law = integrate(Density(log_pdf, None, torch.cat([first, last], 1), hints), names)
+    stated = Curve(edges, pad((counts / total).detach().cumsum(1), (1, 0)))
+    return law._replace(stated=stated, total=total.squeeze(1).detach())
+
+
+def _check(edges: Tensor, counts: Tensor, names: Sequence[str]) -> None:
+    if edges.shape[1] != counts.shape[1] + 1:
+        raise InputError(
+            f"the histogram of variable {names[0]!r} has {counts.shape[1]} counts, so it needs "
+            f"{counts.shape[1] + 1} edges and not {edges.shape[1]}"
+        )
+    widths = edges.diff(dim=1)
+    rules = [
+        (widths.isfinite() & (widths > 0), "must have finite, increasing edges"),
+        (counts.isfinite() & (counts >= 0), "must have a finite count, 0 or more"),
+        ((counts.sum(1, keepdim=True) > 0).expand_as(counts), "is empty, like all the others"),
+    ]
+    for valid, rule in rules:
+        for at, place in (~valid).nonzero()[:1].tolist():
+            raise InputError(
+                f"in variable {names[at]!r}, the bin from {edges[at, place]:g} to "
+                f"{edges[at, place + 1]:g} with count {counts[at, place]:g} {rule}"
+            )

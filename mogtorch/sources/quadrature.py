@@ -1,0 +1,205 @@
+"""Adaptive quadrature of a batch of densities. It samples nothing."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mogtorch.distributions.mixed import Atoms
+from mogtorch.errors import InputError
+from mogtorch.sources.chart import Chart
+from mogtorch.sources.law import Law
+from mogtorch.sources.panels import (
+    ANALYSIS,
+    LOG_DEPTH,
+    LOG_NOTHING,
+    ORDER,
+    WEIGHTS,
+    Panels,
+    between,
+)
+from mogtorch.sources.points import pack
+
+# Tail panels end this far out, in units of a quarter of the hints' span.
+REACHES = (1, 2.5, 5, 9, 16, *(30 * 3**k for k in range(22)))
+# A tail ends where it adds less than this to the mass and to the variance.
+NEGLIGIBLE = 1e-14
+# A panel is halved while the last terms of its series hold more than this share of the mass, or
+# of the variance. The integral itself is then right to far more digits.
+ROUGH = 1e-6
+MAX_ROUNDS = 64
+MAX_PANELS = 50_000
+# A total this far from 1 starts a search for the missing peak; this far, and it is an error.
+SUSPECT = 1e-8
+WRONG = 1e-4
+# Mass that is closer to a bound than a double can tell becomes an atom there, from this much up.
+ATOM_FROM = 1e-6
+
+
+class Density(NamedTuple):
+    """Functions map `(variables, points)` to the same shape.
+
+    `hints` are a few typical values of each variable, and every place where its density jumps.
+    """
+
+    log_pdf: Callable[[Tensor], Tensor]
+    cdf: Callable[[Tensor], Tensor] | None
+    support: Tensor
+    hints: Tensor
+
+
+class _Cover(NamedTuple):
+    """Panels in any order, with their nodes' values and log masses."""
+
+    starts: Tensor
+    stops: Tensor
+    x: Tensor
+    log_mass: Tensor
+
+
+def integrate(density: Density, names: Sequence[str]) -> Law:
+    """Panels that resolve each density, its entropy, and any mass that is stuck to a bound."""
+    with torch.no_grad():
+        chart = _chart(density)
+        careful = torch.zeros_like(density.hints[:, :1], dtype=torch.bool)
+        cover, stuck, heavy = _cover(density, chart, careful)
+        careful = ~(_miss(cover, stuck) <= SUSPECT).unsqueeze(1)
+        if density.cdf is not None and bool(careful.any()):
+            cover, stuck, heavy = _cover(density, chart, careful)
+        for at in (~(_miss(cover, stuck) <= WRONG)).nonzero()[:1, 0].tolist():
+            raise InputError(
+                f"the density of variable {names[at]!r} integrates to "
+                f"{cover.log_mass[at].exp().sum():.6g} and not to 1; check its parameters and "
+                "support, or fit samples of it"
+            )
+        order = cover.starts.where(cover.stops > cover.starts, math.inf).argsort(1)
+        rows = torch.arange(len(order), device=order.device).unsqueeze(1)
+        cover = _Cover(*(table[rows, order] for table in cover))
+
+    chart = chart._replace(lower=density.support[:, :1], upper=density.support[:, 1:])
+    if density.log_pdf(chart.to_x(cover.starts[:, :1])).requires_grad:
+        cover = _evaluate(density, chart, cover.starts, cover.stops)
+    u, log_widths = between(cover.starts, cover.stops)
+    log_mass = cover.log_mass - cover.log_mass.flatten(1).logsumexp(1).view(-1, 1, 1)
+    log_mass = log_mass.where(cover.log_mass > LOG_NOTHING, LOG_NOTHING)
+    log_pdf = (log_mass - log_widths.clamp(min=LOG_NOTHING)).flatten(1) - chart.log_slope(
+        cover.x.flatten(1)
+    )
+    entropy = -(log_mass.exp().flatten(1) * log_pdf).sum(1)
+    stuck = stuck * (stuck >= ATOM_FROM)
+    atoms = Atoms(density.support.where(stuck > 0, 0.0), stuck)
+    return Law(Panels(chart, u, log_mass), atoms, entropy, density.support, heavy)
+
+
+def _miss(cover: _Cover, stuck: Tensor) -> Tensor:
+    return (cover.log_mass.exp().sum((1, 2)) + stuck.sum(1) - 1).abs()
+
+
+def _chart(density: Density) -> Chart:
+    hints = density.hints.sort(1).values
+    centre = hints.median(1, keepdim=True).values
+    scale = (hints[:, -1:] - hints[:, :1]) / 2
+    return Chart(
+        density.support[:, :1], density.support[:, 1:], centre, scale.where(scale > 0, 1.0)
+    )
+
+
+def _cover(density: Density, chart: Chart, careful: Tensor) -> tuple[_Cover, Tensor, Tensor]:
+    """Resolved panels, the mass stuck to each bound, and which variances are infinite.
+
+    A `careful` variable keeps its far tails, and has every panel's mass checked against the CDF.
+    """
+    edges, stuck, heavy = _first_edges(density, chart, careful)
+    _, (starts, stops) = pack(edges.diff(dim=1) > 0, edges[:, :-1], edges[:, 1:])
+    cover = _evaluate(density, chart, starts, stops)
+    for _ in range(MAX_ROUNDS):
+        rough = _rough(cover, chart)
+        masses = cover.log_mass.exp().sum(2)
+        if density.cdf is not None and bool(careful.any()):
+            first, last = (density.cdf(chart.to_x(end)) for end in cover[:2])
+            allowed = SUSPECT + (WRONG + _noise(cover)) * masses
+            rough |= careful & ((last - first - masses).abs() > allowed)
+        middles = (cover.starts + cover.stops) / 2
+        rough &= (cover.stops - cover.starts) > 1e-13 * middles.abs()
+        if not bool(rough.any()) or rough.shape[1] > MAX_PANELS:
+            break
+        _, (starts, middles, stops) = pack(rough, cover.starts, middles, cover.stops)
+        halves = _evaluate(
+            density, chart, torch.cat([starts, middles], 1), torch.cat([middles, stops], 1)
+        )
+        cover = _merged(cover._replace(stops=cover.stops.where(~rough, cover.starts)), halves)
+    return cover, stuck, heavy
+
+
+def _first_edges(density: Density, chart: Chart, careful: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The hints, and ever wider steps into each tail for as long as it matters."""
+    least, most = chart.limits()
+    inner = chart.to_u(density.hints).clamp(least, most).sort(1).values
+    span = inner[:, -1:] - inner[:, :1]
+    steps = span.where(span > 0, 4.0) / 4 * span.new_tensor(REACHES)
+    tails, stuck, heavy = [], [], torch.zeros_like(careful[:, 0])
+    for start, sign, limit, bound in (
+        (inner[:, :1], -1, least, chart.lower),
+        (inner[:, -1:], 1, most, chart.upper),
+    ):
+        u = torch.cat([start, (start + sign * steps).clamp(least, most), limit], 1)
+        # The last probe is one unit short of the limit, and gives the rate of decay there.
+        x = chart.to_x(torch.cat([u, limit - sign], 1))
+        log_mass = (density.log_pdf(x) + chart.log_slope(x)).nan_to_num(-math.inf, -math.inf)
+        weighted = log_mass[:, :-1] + _log_leverage(chart, x[:, :-1]) + span.clamp(max=1).log()
+        matters = (weighted > math.log(NEGLIGIBLE)) | careful
+        place = torch.arange(u.shape[1], device=u.device)
+        last = ((matters * place).amax(1, keepdim=True) + 1).clamp(max=u.shape[1] - 1)
+        tails.append(u.gather(1, place.minimum(last)))
+        rate = (log_mass[:, -1] - log_mass[:, -2]) / chart.to_u(x[:, -2:]).diff(dim=1)[:, 0].abs()
+        stuck.append(
+            torch.where(rate > 0, log_mass[:, -2].exp() / rate, 0.0) * bound[:, 0].isfinite()
+        )
+        heavy |= bound[:, 0].isinf() & (weighted[:, -1] > math.log(ROUGH))
+    return torch.cat([tails[0].flip(1), inner, tails[1]], 1), torch.stack(stuck, 1), heavy
+
+
+def _log_leverage(chart: Chart, x: Tensor) -> Tensor:
+    """The log of a point's weight in the mass plus the variance, in units of the scale."""
+    return 2 * torch.hypot((x - chart.centre) / chart.scale, torch.ones_like(x)).log()
+
+
+def _evaluate(density: Density, chart: Chart, starts: Tensor, stops: Tensor) -> _Cover:
+    u, log_widths = between(starts, stops)
+    x = chart.to_x(u.flatten(1))
+    log_mass = (density.log_pdf(x) + chart.log_slope(x)).view_as(u) + log_widths
+    log_mass = log_mass.nan_to_num(LOG_NOTHING, LOG_NOTHING).clamp(min=LOG_NOTHING)
+    return _Cover(starts, stops, x.view_as(u), log_mass)
+
+
+def _rough(cover: _Cover, chart: Chart) -> Tensor:
+    last_terms = cover.x.new_tensor((ANALYSIS[-2:] / WEIGHTS).T)
+    leverage = _log_leverage(chart, cover.x.flatten(1)).view_as(cover.x)
+    noise = _noise(cover)
+    # Interpolation is too high at the foot of a steep panel, which a heavy tail would magnify.
+    peak, foot = cover.log_mass.amax(2), cover.log_mass.amin(2)
+    rough = (peak - foot > LOG_DEPTH) & (peak - LOG_DEPTH + leverage.amax(2) > math.log(NEGLIGIBLE))
+    for masses in (
+        cover.log_mass.exp(),
+        (cover.log_mass + leverage).flatten(1).softmax(1).view_as(leverage),
+    ):
+        rough |= (masses @ last_terms).abs().sum(2) > ROUGH + noise * masses.sum(2)
+    return rough
+
+
+def _noise(cover: _Cover) -> Tensor:
+    """Where x has few digits to spare, the density is this noisy however small the panel."""
+    first, last = cover.x[:, :, 0], cover.x[:, :, -1]
+    return ORDER * torch.finfo(first.dtype).eps * first.abs() / (last - first)
+
+
+def _merged(old: _Cover, new: _Cover) -> _Cover:
+    """The panels of both that have any width."""
+    both = _Cover(*(torch.cat(pair, 1) for pair in zip(old, new, strict=True)))
+    real = both.stops > both.starts
+    order = (~real).to(torch.uint8).argsort(dim=1, stable=True)[:, : int(real.sum(1).max())]
+    rows = torch.arange(len(order), device=order.device).unsqueeze(1)
+    kept = _Cover(*(table[rows, order] for table in both))
+    return kept._replace(log_mass=kept.log_mass.where(real[rows, order].unsqueeze(2), LOG_NOTHING))

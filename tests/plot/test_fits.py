@@ -1,0 +1,63 @@
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from scipy import stats
+
+import mogtorch as mt
+from tests.samples import close, untidy
+
+matplotlib.use("Agg")
+KINDS = ["density", "cdf", "qq", "path"]
+
+
+@pytest.fixture(scope="module")
+def fit():
+    sources = {
+        r"$\oops$": untidy(0),
+        "rain": untidy(3),
+        "die": [1, 6] * 9,
+        "blank": [],
+        "law": stats.gamma(2),
+        "counts": stats.poisson(6),
+        "expert": mt.Assessed([0, 0, 30, 90], [0, 0.4, 0.7, 0.95]),
+    }
+    with pytest.warns(mt.FitWarning):
+        yield mt.fit(sources)
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_draws_every_source(fit, kind):
+    axes = fit.plot(kind)
+    axes[0].figure.canvas.draw()
+    assert [ax.get_title().split(":")[0] for ax in axes] == list(fit.names)
+
+
+def test_the_lines_are_the_fit_and_its_components(fit):
+    for kind, function in (
+        ("density", lambda d, x: d.log_prob(x).exp()),
+        ("cdf", lambda d, x: d.cdf(x)),
+    ):
+        _, ax = pyplot.subplots()
+        assert fit[0].plot(kind, ax) is ax
+        whole, *parts = (line for line in ax.lines if line.get_label() != "source")
+        close(whole.get_ydata(), function(fit[0].distribution, whole.get_xdata()))
+        close(np.sum([part.get_ydata() for part in parts], 0), whole.get_ydata(), atol=1e-12)
+    x, probs = fit["law"].plot("cdf").lines[0].get_data()
+    close(probs, stats.gamma(2).cdf(x), atol=1e-7)
+
+
+def test_a_loaded_fit_is_drawn_without_its_source(fit, tmp_path):
+    fit.save(tmp_path / "fit.json")
+    loaded = mt.load(tmp_path / "fit.json")
+    assert len(loaded.plot("density")) == len(loaded.plot("cdf")) == 7
+    with pytest.raises(mt.InputError, match="does not keep its source"):
+        loaded[0].plot("qq")
+
+
+def test_wrong_calls(fit):
+    with pytest.raises(mt.InputError, match="kind must be"):
+        fit.plot("pie")
+    with pytest.raises(mt.InputError, match="1 to 36 variables"):
+        fit[[0] * 40].plot()
