@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -41,15 +42,15 @@ def sklearn_score(x: np.ndarray) -> float:
     return log_score(cdf, x)
 
 
-def report(seed: int, worst: int) -> None:
+def report(seed: int, worst: int, options: dict[str, Any]) -> None:
     columns = real_columns(seed)
     training = {name: halves(x)[0] for name, x in columns.items()}
-    fit = mt.fit(training)
+    fit = mt.fit(training, **options)
     ours = [log_score(fit[name].distribution.cdf, x) for name, x in columns.items()]
     gains = np.array(ours) - peers.on_all_cores(sklearn_score, columns.values())
     pairs = zip(fit.distribution.mean.tolist(), training.values(), strict=True)
     drift = np.max([abs(mean - x.mean()) / x.std() for mean, x in pairs])
-    gap = (fit.cross_entropy - mt.fit(training, exact=True).cross_entropy).abs()
+    gap = (fit.cross_entropy - mt.fit(training, exact=True, **options).cross_entropy).abs()
     print(
         f"{seed:4}{gains.mean():11.3f}{np.median(gains):13.3f}{(gains > LOSS).mean():8.1%}"
         f"{(gains < -LOSS).mean():8.1%}{drift:12.2f}{int((gap > 1e-4).sum()):11}{gap.max():13.1e}"
@@ -66,10 +67,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2, 3, 4])
     parser.add_argument("--worst", type=int, default=0, help="list this many losing columns")
+    parser.add_argument("--joint", action="store_true", help="search the power with the mixture")
     options = parser.parse_args()
     print("seed  mean gain  median gain  better   worse  mean drift  off exact  largest gap")
     for seed in options.seeds:
-        report(seed, options.worst)
+        report(
+            seed, options.worst, {"power": "joint", "power_range": (0, 3)} if options.joint else {}
+        )
 
 
 if __name__ == "__main__":

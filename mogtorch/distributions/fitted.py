@@ -83,12 +83,18 @@ class FittedDistribution(MixedDistribution):
         ).unsqueeze(-1)
         values, probs = (part.double() for part in self.atoms)
         masses = torch.cat([masses, probs], -1)
-        means = torch.where(masses == 0, 0.0, torch.cat([means, values], -1))
-        variances = torch.cat([variances, torch.zeros_like(values)], -1)
+        tables = (
+            torch.cat([means, values], -1),
+            torch.cat([variances, torch.zeros_like(values)], -1),
+        )
+        # Infinities stay out of the arithmetic, where they would turn every gradient into NaN.
+        means, variances = (table.where(table.isfinite() & (masses != 0), 0.0) for table in tables)
         mean = (masses * means).sum(-1)
-        spread = variances + (means - torch.where(mean.isinf(), 0.0, mean).unsqueeze(-1)) ** 2
-        variance = (masses * torch.where(masses == 0, 0.0, spread)).sum(-1)
-        return mean, variance
+        variance = (masses * (variances + (means - mean.unsqueeze(-1)) ** 2)).sum(-1)
+        far_mean, far_variance = (
+            t.where(~t.isfinite() & (masses != 0), 0.0).sum(-1).detach() for t in tables
+        )
+        return mean + far_mean, variance + far_variance
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "FittedDistribution":
         return FittedDistribution(
@@ -160,7 +166,7 @@ def _component_moments(
     share = 1 / torch.where(mass == 0, 1.0, mass)
     mean = (masses * x).sum(0) * share
     variance = (masses * (x - mean) ** 2).sum(0) * share
-    first, second = (moments.pole_moment(centre, std, transform, order) * share for order in (1, 2))
+    first, second = (moments.pole_moment(centre, std, transform, order, share) for order in (1, 2))
     mean = mean + torch.where(transform.exponent > 0, -first, first)
     return (
         torch.where(plain, 1.0, mass),

@@ -35,8 +35,12 @@ def component_nodes(
     return transform.inv(mean + std * z), masses
 
 
-def pole_moment(mean: Tensor, std: Tensor, transform: PowerTransform, order: int) -> Tensor:
+def pole_moment(
+    mean: Tensor, std: Tensor, transform: PowerTransform, order: int, factor: Tensor
+) -> Tensor:
     """What the last stretch before the pole of a negative power adds to E[|x - bound|**order].
+
+    The result is multiplied by `factor`.
 
     There x grows as `(1 + power * y)**(1 / power)`, so the moment is infinite for powers from
     `-order` to 0. A pole beyond the window counts as absent: no feasible sample could show it.
@@ -48,7 +52,8 @@ def pole_moment(mean: Tensor, std: Tensor, transform: PowerTransform, order: int
     power = torch.where(reached, transform.tail_power, -2.0 * order)
     rate = 1 + order / power
     density = torch.exp(-0.5 * z * z - LOG_SQRT_2PI) / (std * -power)
-    stretch = transform.scale**order * density * POLE_GAP**rate / rate
+    finite = rate.where(rate > 0, 1.0)
+    stretch = factor * transform.scale**order * density * POLE_GAP**finite / finite
     return torch.where(reached, torch.where(rate > 0, stretch, math.inf), 0.0)
 
 

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints
 
-# Below this size of power * log x, a series keeps the derivatives that division would cancel.
+# Below this size of the power and of power * log x, a series keeps the derivatives that
+# division would cancel.
 SERIES_BELOW = 1e-2
 
 
@@ -21,6 +22,8 @@ def box_cox(log_x: Tensor, power: Tensor) -> Tensor:
     zero = power == 0
     v = log_x * power
     direct = torch.expm1(v) / torch.where(zero, 1.0, power)
+    if not bool((power.abs() < SERIES_BELOW).any()):
+        return direct
     small = v.abs() < SERIES_BELOW
     series = _polynomial(torch.where(small, v, 0.0), [1 / math.factorial(k) for k in range(1, 8)])
     return torch.where(small | zero, log_x * series, direct)

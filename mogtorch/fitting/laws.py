@@ -12,6 +12,7 @@ from mogtorch.fitting.criteria import Tradeoff
 from mogtorch.fitting.data import Data, PanelData, SampleData
 from mogtorch.fitting.estimates import Estimates, Outcome, without_components
 from mogtorch.fitting.intake import Intake
+from mogtorch.fitting.losses import expected_surprise
 from mogtorch.fitting.options import Options
 from mogtorch.sources.law import Law
 from mogtorch.sources.panels import LOG_NOTHING, Panels
@@ -26,7 +27,7 @@ CUT_TAIL = 1e-6
 # A discrete value less likely than this is not worth an atom.
 LEAST_ATOM = 1e-9
 # A relative entropy that is negative by less than this is 0.
-QUADRATURE_ERROR = 1e-6
+QUADRATURE_ERROR = 1e-5
 
 
 def bounds_of(
@@ -72,7 +73,9 @@ def completed(found: Estimates, law: Law, kind: str) -> Estimates:
         law.heavy & (found.power.isnan() | law.support.isinf().all(1)) & (found.size > 0)
     )
     loss = found.cross_entropy.where(~unbounded_loss, math.inf)
-    gap = loss - law.whole_entropy - _log_step(law, found)
+    gap = (
+        loss if isinstance(law.body, Panels) else _loss_in_cells(law.body, found, loss)
+    ) - law.whole_entropy
     found = found._replace(
         outcome=found.outcome.where(~unbounded_loss, Outcome.INFINITE_VARIANCE),
         count=found.count + math.nan if law.total is None else law.total,
@@ -84,13 +87,15 @@ def completed(found: Estimates, law: Law, kind: str) -> Estimates:
     return found._replace(assessed_values=law.stated.values, assessed_probs=law.stated.probs)
 
 
-def _log_step(law: Law, found: Estimates) -> Tensor:
-    """A density stands for the masses of a discrete source once multiplied by their spacing."""
-    if isinstance(law.body, Panels) or law.body.values.shape[1] < 2:
-        return torch.zeros_like(law.entropy)
-    gaps = law.body.values.diff(dim=1)
-    step = gaps.where(gaps > 0, math.inf).amin(1)
-    return torch.where(found.size > 0, (1 - found.atom_probs.sum(1)) * step.log(), 0.0)
+def _loss_in_cells(points: Points, found: Estimates, loss: Tensor) -> Tensor:
+    """The loss when the fit is rounded to a discrete source's values, so that both have masses."""
+    values, masses, _ = points
+    gaps = pad(values.diff(dim=1), (0, 1))
+    half = gaps.where(gaps > 0, math.inf).amin(1).nan_to_num(posinf=1.0) / 2
+    fitted, low, high = found.distribution([len(values)]), values.T - half, values.T + half
+    below = fitted.cdf(high)
+    cells = torch.where(below < 0.5, below - fitted.cdf(low), fitted.sf(low) - fitted.sf(high))
+    return expected_surprise(cells.clamp(min=1e-300).log().T, masses).where(loss.isfinite(), loss)
 
 
 def _discrete_data(

@@ -18,6 +18,7 @@ MIN_LOG_SPAN = 1e-11
 # A practical bound lies this share of a variable's range below its least value.
 PRACTICAL_MARGIN = 0.25
 SIMPLE_POWERS = (-2, -1, -1 / 2, -1 / 3, 0, 1 / 4, 1 / 3, 1 / 2, 1, 2, 3)
+START = 0.3
 MAX_STEPS = 60
 FIRST_STEP = 0.05
 # Secant steps converge faster than linearly, so the error after such a step is far smaller.
@@ -88,9 +89,10 @@ def fit_transform(values: Tensor, weights: Tensor, allowed: PowerRange) -> Power
     power = allowed.low
     if not bool((allowed.low == allowed.high).all()):
         curvature = 1.5 * (weights * log_x**2).sum(1)  # exact at the optimum, for a lognormal
-        power = line_search(
-            gradient, signed[:, 0].to(power.dtype), curvature, allowed.low, allowed.high
-        )
+        start = torch.full_like(power, START).masked_fill(signed[:, 0], 1.0)
+        # Far from 0, a wide variable's loss is nearly linear, and tells little of the optimum.
+        start = start.where(signed[:, 0], start / curvature.sqrt().clamp(min=1))
+        power = line_search(gradient, start, curvature, allowed.low, allowed.high)
     return PowerTransform(power, log_scale.squeeze(1).exp(), allowed.origin, allowed.upper)
 
 

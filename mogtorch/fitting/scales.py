@@ -62,8 +62,14 @@ def make_scales(summary: Summary, allowed: PowerRange, both: bool) -> Scales:
     identity = (count + math.nan, torch.ones_like(count), allowed.lower, allowed.upper)
     pairs = zip(identity, power.parameters, strict=True)
     transform = PowerTransform(*(torch.cat([own[plain], other]) for own, other in pairs))
-    y, log_slope = power.map(lambda part: part.unsqueeze(1)).with_log_slope(values[powered])
-    widths = torch.cat([widths[plain], widths[powered] * log_slope.exp()])
+    columns = power.map(lambda part: part.unsqueeze(1))
+    y, log_slope = columns.with_log_slope(values[powered])
+    steps, slope = _spacing(values, counts, lengths), log_slope.exp()
+    # Under a power, no step spans more than a unit of log x: near a bound the slope overstates it,
+    # and a wider component on a lone outlier would inflate the mean.
+    unit = columns.log_ratio(values[powered])[1].neg().exp()
+    steps = torch.cat([steps[plain], steps[powered].minimum(unit) * slope])
+    widths = torch.cat([widths[plain], widths[powered] * slope])
     log_slope = pad((weights[powered] * log_slope).sum(1), (len(plain), 0))
 
     weights, lengths = weights[variable], lengths[variable]
@@ -74,14 +80,7 @@ def make_scales(summary: Summary, allowed: PowerRange, both: bool) -> Scales:
     z = (y - centre.unsqueeze(1)).div_(spread.unsqueeze(1))
     widths /= spread.unsqueeze(1)
     rounding = (y / spread.unsqueeze(1)).abs_().mul_(ROUNDING).clamp_(min=MIN_STD)
-    # Under a power, no floor spans more than a unit of log x: a lone outlier would skew the mean.
-    unit = (1 + transform.exponent.unsqueeze(1) * y) / spread.unsqueeze(1)
-    unit = unit.where(~(transform.is_identity | transform.is_signed).unsqueeze(1), math.inf)
-    floors = (
-        (FLOOR * _spacing(z, counts[variable], lengths).minimum(unit))
-        .maximum(widths)
-        .maximum(rounding)
-    )
+    floors = (FLOOR * steps / spread.unsqueeze(1)).maximum(widths).maximum(rounding)
     gaps = pad(z.diff(dim=1), (1, 1))
     return Scales(
         variable=variable,
@@ -123,8 +122,8 @@ def mean_and_std(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 def _spacing(values: Tensor, counts: Tensor, lengths: Tensor) -> Tensor:
     """The local step between values: the gap in the tightest run of three that holds each.
 
-    That is the rounding step of rounded data, whatever the transform did to it. It ignores the
-    gap between two clusters, and a few values that are close by chance do not shrink it.
+    That is the rounding step of rounded data. It ignores the gap between two clusters, and a few
+    values that are close by chance do not shrink it.
     """
     used = torch.arange(values.shape[1], device=values.device) < lengths.unsqueeze(1)
     gaps = values.diff(dim=1)

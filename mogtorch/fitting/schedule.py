@@ -25,6 +25,7 @@ GPU_TILE = 1 << 24
 HELD_VALUES = 1 << 25
 # A block with more variables gains nothing; one with fewer spends its time in Python.
 MAX_BLOCK = 1024
+MAX_LAW_BLOCK = 2560
 MIN_BLOCK = 32
 
 
@@ -54,7 +55,7 @@ def fit_table(
         ]
         return Block(kernels.hot_pass, SampleData(tiles), options).fit()
 
-    result = _in_blocks(fit, lengths, device, advance)
+    result = _in_blocks(fit, lengths, MAX_BLOCK, device, advance)
     result.outcome[torch.from_numpy(table.not_numeric).to(device)] = Outcome.NOT_NUMERIC
     return result
 
@@ -76,12 +77,13 @@ def fit_law(
         data = laws.to_data(part, (bounds[0][block], bounds[1][block]), options)
         return Block(kernels.hot_pass, data, options, part.stated).fit()
 
-    return _in_blocks(fit, np.full(count, law.body[1][0].numel()), device, advance)
+    return _in_blocks(fit, np.full(count, law.body[1][0].numel()), MAX_LAW_BLOCK, device, advance)
 
 
 def _in_blocks(
     fit: Callable[[slice], Estimates],
     lengths: np.ndarray,
+    most: int,
     device: torch.device,
     advance: Callable[[int], None],
 ) -> Estimates:
@@ -94,7 +96,7 @@ def _in_blocks(
         # glibc maps every large temporary afresh, a page fault for each 4 kB, until it has once
         # freed a block this large. The pages of this one are never touched.
         np.empty(31 << 20, np.uint8)
-    blocks = _blocks(lengths, workers, MAX_BLOCK if on_cpu else len(lengths))
+    blocks = _blocks(lengths, workers, most if on_cpu else len(lengths))
     results = threads.map_in_threads(run, blocks) if workers > 1 else map(run, blocks)
     parts = []
     for block, part in zip(blocks, results, strict=True):

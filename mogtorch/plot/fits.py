@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.interpolate import PchipInterpolator
 
 from mogtorch import terminal
 from mogtorch.errors import Error, InputError
@@ -15,6 +16,10 @@ PANELS_ACROSS = 3
 POINTS = 400
 # The share of each tail that lies outside a picture.
 TAIL = 0.002
+# The height of an atom of probability 1, as a share of the panel.
+ATOM_HEIGHT = 0.9
+# Positive values whose largest is this many times their median get a logarithmic axis.
+SKEWED = 40
 SOURCE, FIT, COMPONENT = "0.75", "C0", "C1"
 
 
@@ -72,54 +77,70 @@ def _panel(fit: Fit, kind: str, ax: Any, legend: bool) -> None:
 
 def _density(fit: Fit, ax: Any) -> None:
     d, x = fit.distribution, _abscissas(fit)
-    x = x[~np.isin(x, _array(fit.atoms.values))]
-    density = _array(d.log_prob(x).exp())
-    values, probs = fit._sketch(atoms=False)
-    if fit.size and len(values) > 2:
-        # A sample's own steps are too noisy to read as a density, so they are merged into bins.
-        step = (
-            1
-            if fit.count.isnan()
-            else max(1, round(len(values) / max(8, min(30, fit.count.item() ** 0.5))))
-        )
-        edges, masses = values[::step], np.diff(probs[::step])
-        ax.stairs(masses / np.diff(edges), edges, fill=True, color=SOURCE, label="source")
-    if fit.size:
-        ax.plot(x, density, color=FIT, label="fit")
-        ax.set_ylim(0, 1.25 * min(np.max(density), 3 * np.percentile(density, 97)))
-    if fit.size > 1:
-        parts = density[:, None] * _array(d.component_probs(x))[:, : int(fit.size)]
-        ax.plot(x, parts, color=COMPONENT, linestyle="--", linewidth=1)[0].set_label("components")
+    _set_range(ax, x)
     _mark_atoms(fit, ax)
-    ax.set(xlim=_padded(_abscissas(fit)), ylabel="density")
+    if not fit.size:
+        ax.set(ylim=(0, 1 / ATOM_HEIGHT), ylabel="probability")
+        return
+    x = x[~np.isin(x, _array(fit.atoms.values))]
+    # On a logarithmic axis, the density of log x keeps areas equal to probabilities.
+    logarithmic = ax.get_xscale() == "log"
+    density = _array(d.log_prob(x).exp()) * (x if logarithmic else 1)
+    _source_density(fit, ax, logarithmic)
+    ax.plot(x, density, color=FIT, label="fit", zorder=3)
+    if fit.size > 1:
+        _components(ax, x, density[:, None] * _array(d.component_probs(x))[:, : int(fit.size)])
+    top = 1.4 * min(density.max(), 3 * np.percentile(density, 90))
+    ax.set(ylim=(0, top), ylabel="density of log x" if logarithmic else "density")
+
+
+def _source_density(fit: Fit, ax: Any, logarithmic: bool) -> None:
+    values, probs = fit._sketch(atoms=False)
+    forward, back = (np.log, np.exp) if logarithmic else (np.asarray, np.asarray)
+    if len(values) < 3:
+        return
+    if fit.count.isnan():  # a smooth distribution
+        places = forward(values)
+        fine = np.interp(np.arange(0, len(places) - 1, 0.125), np.arange(len(places)), places)
+        heights = PchipInterpolator(places, probs)(fine, 1)
+        ax.fill_between(back(fine), heights, color=SOURCE, linewidth=0, label="source")
+        return
+    if fit.relative_entropy.isnan():  # a sample, whose own steps are too noisy to read
+        step = max(1, round(len(values) / np.clip(fit.count.item() ** 0.5, 8, 30)))
+        values, probs = values[::step], probs[::step]
+    heights = np.diff(probs) / np.diff(forward(values))
+    ax.stairs(heights, values, fill=True, color=SOURCE, label="source")
+
+
+def _components(ax: Any, x: np.ndarray, heights: np.ndarray) -> None:
+    ax.plot(x, heights, color=COMPONENT, linestyle="--", linewidth=1)[0].set_label("components")
 
 
 def _mark_atoms(fit: Fit, ax: Any) -> None:
     """Stems whose height is their probability, as a share of the panel's."""
     values, probs = map(_array, fit.atoms)
+    style = {"color": "C3", "transform": ax.get_xaxis_transform(), "zorder": 4}
     if len(values):
-        place = ax.get_xaxis_transform()
-        ax.vlines(values, 0, 0.9 * probs, color="C3", linewidth=2, transform=place, label="atoms")
+        ax.vlines(values, 0, ATOM_HEIGHT * probs, linewidth=2, label="atoms", **style)
     for at in np.argsort(-probs)[:5]:
+        label = f"{100 * probs[at]:.3g}%"
         ax.text(
             values[at],
-            0.9 * probs[at],
-            f" {probs[at]:.0%}",
-            color="C3",
-            transform=place,
+            ATOM_HEIGHT * probs[at],
+            label,
+            ha="center",
             va="bottom",
-            fontsize="small",
+            size="small",
+            **style,
         )
 
 
 def _cdf(fit: Fit, ax: Any) -> None:
     d, x = fit.distribution, _abscissas(fit)
     ax.plot(*fit._sketch(atoms=True), color=SOURCE, linewidth=4, label="source")
-    ax.plot(x, _array(d.cdf(x)), color=FIT, label="fit")
+    ax.plot(x, _array(d.cdf(x)), color=FIT, label="fit", zorder=3)
     if fit.size > 1:
-        ax.plot(x, _array(d.component_cdfs(x)), color=COMPONENT, linestyle="--", linewidth=1)[
-            0
-        ].set_label("components")
+        _components(ax, x, _array(d.component_cdfs(x)))
     if fit.assessed.values.numel():
         ax.plot(
             _array(fit.assessed.values),
@@ -128,13 +149,18 @@ def _cdf(fit: Fit, ax: Any) -> None:
             markersize=4,
             label="assessed",
         )
-    ax.set(xlim=_padded(x), ylim=(-0.02, 1.02), ylabel="cumulative probability")
+    _set_range(ax, x)
+    ax.set(ylim=(-0.02, 1.02), ylabel="cumulative probability")
 
 
 def _qq(fit: Fit, ax: Any) -> None:
     values, probs = fit._sketch(atoms=True)
     if not len(values) and fit.size:
         raise InputError("a loaded fit does not keep its source, so it has no Q-Q plot")
+    # An atom is drawn once, at the middle of its step.
+    atoms = _array(fit.atoms.values)
+    probs = np.where(np.isin(values, atoms), probs - np.diff(probs, prepend=0) / 2, probs)
+    probs[np.isin(values, np.nextafter(atoms, -np.inf))] = 0
     shown = (probs > TAIL / 4) & (probs < 1 - TAIL / 4)
     ax.plot(_array(fit.distribution.icdf(probs[shown])), values[shown], ".", color=FIT)
     middle = fit.distribution.icdf(0.5).item()
@@ -168,9 +194,13 @@ def _abscissas(fit: Fit) -> np.ndarray:
     return np.unique(np.r_[even, quantiles, atoms, atoms - 1e-4 * np.ptp(ends)])
 
 
-def _padded(x: np.ndarray) -> tuple[float, float]:
-    margin = 0.04 * np.ptp(x) or 1.0
-    return x[0] - margin, x[-1] + margin
+def _set_range(ax: Any, x: np.ndarray) -> None:
+    # Half of the abscissas are quantiles, so in skewed data their lower quartile is the median.
+    if x[0] > 0 and x[-1] > SKEWED * np.percentile(x, 25):
+        ax.set(xscale="log", xlim=(x[0], x[-1]))
+    else:
+        margin = 0.06 * np.ptp(x) or 1.0
+        ax.set_xlim(x[0] - margin, x[-1] + margin)
 
 
 def _array(tensor: torch.Tensor) -> np.ndarray:

@@ -163,7 +163,7 @@ def _first_edges(density: Density, chart: Chart, careful: Tensor) -> tuple[Tenso
 
 def _log_leverage(chart: Chart, x: Tensor) -> Tensor:
     """The log of a point's weight in the mass plus the variance, in units of the scale."""
-    return 2 * torch.hypot((x - chart.centre) / chart.scale, torch.ones_like(x)).log()
+    return ((x - chart.centre) / chart.scale).clamp(-1e150, 1e150).square_().add_(1).log_()
 
 
 def _evaluate(density: Density, chart: Chart, starts: Tensor, stops: Tensor) -> _Cover:

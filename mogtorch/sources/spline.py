@@ -16,7 +16,7 @@ from mogtorch.sources.chart import Chart
 from mogtorch.sources.panels import LOG_NOTHING, Panels, between
 
 # Panels end at the knots and at these z. The mass beyond the last is 1e-14.
-GRID = (-7.7, -3.5, 3.5, 7.7)
+GRID = (-7.7, -3.9, -2.1, 2.1, 3.9, 7.7)
 # With no two knots to give a slope: the one that makes a variable between two bounds nearly even.
 EVEN_SLOPE = 1.7
 BISECTIONS = 50

@@ -177,7 +177,8 @@ def test_discrete_distributions():
     close(fit[3].distribution.cdf([1, 3]), [0.2, 0.5], atol=1e-15)
     for source in (stats.poisson(4), stats.poisson(1e9), stats.nbinom(3, 0.01), stats.geom(1e-6)):
         fit = mt.fit(source)
-        assert -1e-3 < fit.relative_entropy < 0.02
+        assert 0 <= fit.relative_entropy < 0.02
+        assert fit.size <= 2
         close(fit.distribution.mean, source.mean(), rtol=0.01)
         assert fit.distribution.icdf(0) >= 0
 

@@ -21,7 +21,7 @@ def outputs(fit):
     parts += [
         d.icdf(0.55),
         d.icdf(0.95),
-        d.mean,
+        d.mean.nan_to_num(posinf=0),
         fit.atoms.probs,
         fit.relative_entropy.nan_to_num(),
     ]
