@@ -118,13 +118,11 @@ def compare(title: str, source: Any, subset: int, rounds: int) -> None:
         own, other = np.median(times, 0)
         same = sizes == ours.size.numpy()
         excess = (ours.relative_entropy.numpy() - losses)[same]
-        print(
-            f"  L-BFGS with {name}: {other:.0f} s against our {own:.2f} s, {np.median([b / a for a, b in times]):.0f} times"
-        )
+        ratio = np.median([theirs / mine for mine, theirs in times])
+        print(f"  L-BFGS with {name}: {other:.0f} s against our {own:.2f} s, {ratio:.0f} times")
         print(f"    mean size {sizes.mean():.2f} against our {ours.size.double().mean():.2f}")
-        print(
-            f"    where sizes agree ({same.mean():.0%}), our loss less the peer's: mean {excess.mean():.1e}, largest {excess.max():.1e}"
-        )
+        print(f"    sizes agree for {same.mean():.0%}; there our loss less the peer's has the mean")
+        print(f"    {excess.mean():.1e}, and passes 1e-6 for {(excess > 1e-6).mean():.0%}")
 
 
 def main() -> None:

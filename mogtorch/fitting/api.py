@@ -45,7 +45,7 @@ def fit(
     Args:
         source: Samples: a tensor, array or list of shape `(n, *batch)`, a pandas, Polars or Arrow
             table, or a dict of columns of any lengths; NaN is missing. Or a SciPy or PyTorch
-            distribution, a `Fit`, an `Assessed` or a `Histogram`. Or a dict or list of any of these.
+            distribution, a `Fit`, an `Assessed` or a `Histogram`. Or a dict or list of these.
         weights: `(n,)`, the data's shape, or a dict by name. Whole numbers count as repeated
             rows; other weights are relative.
         size: A fixed number of Gaussians.
@@ -57,7 +57,7 @@ def fit(
             transform, or "auto" to let the criterion choose between "gaussian" and None.
         power_range: The limits of the search: (0, 3) for "auto" and otherwise (-5, 5).
         family: "yeo-johnson" takes that family for variables with no bounds.
-        round_power: Take the nearest simple power if it costs at most this many nats; True is 0.005.
+        round_power: Take the nearest simple power if it costs at most these nats; True is 0.005.
         lower: A bound that no mass passes: a number, an array of the batch's shape, or a dict.
         upper: The same, from above.
         atoms: "auto" turns values that repeat far more than their neighbours into point masses.

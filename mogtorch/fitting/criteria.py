@@ -16,8 +16,8 @@ class Tradeoff:
     """Rule 15 of Poland and Shachter (1993): accuracy against the cost of later computation.
 
     Size m + 1 must lower the relative entropy by `k / n * log((m + 1) / m)`. `n` is the
-    equivalent sample size, and `k` the number of selectors in the problem that the fit is for. With a
-    `prior` below 1, each size is that many times as likely as the one before: the geometric prior.
+    equivalent sample size, and `k` the number of selectors in the problem that the fit is for.
+    A `prior` below 1 is the geometric one: each size is that many times as likely as the last.
 
     >>> Tradeoff(k=0, n=50, prior=0.5)
     Tradeoff(k=0, n=50, prior=0.5)

@@ -125,7 +125,7 @@ class Block:
         self.allowed.low[rows] = torch.where(least < 1, least, math.inf)
 
     def _round_powers(self, tolerance: float) -> None:
-        """Fit again with the nearest simple power, and keep that if it costs at most `tolerance`."""
+        """Fit again with the nearest simple power, and keep it if it costs at most `tolerance`."""
         before, simple = self.result.map(Tensor.clone), self.result.power.new_tensor(SIMPLE_POWERS)
         possible = (simple >= self.allowed.low.unsqueeze(1)) & (
             simple <= self.allowed.high.unsqueeze(1)

@@ -53,7 +53,7 @@ def joint_powers(
 def _descend(
     hot_pass: HotPass, summary: Summary, allowed: PowerRange, scales: Scales, rung: Rung
 ) -> Tensor:
-    """The nearest power at which mixtures of one size, refitted at every step, are at their best."""
+    """The nearest best power for mixtures of one size, which are refitted at every step."""
     start = scales.transform.power[rung.rows]
 
     def gradient(power: Tensor, index: Tensor) -> Tensor:

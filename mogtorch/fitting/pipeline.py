@@ -54,8 +54,8 @@ def _options_for(group: Group, names: tuple[str, ...], options: Options) -> Opti
         return dataclasses.replace(options, criterion=criterion or "bic", for_samples=True)
     if isinstance(criterion, str) and (criterion == "cv" or kind != "histogram"):
         raise InputError(
-            f"criterion={criterion!r} needs observations, which variable {names[group.places[0]]!r} "
-            "does not have; use mogtorch.Tradeoff(k, n) or mogtorch.Within(tol)"
+            f"criterion={criterion!r} needs observations, and {names[group.places[0]]!r} "
+            "has none; use mogtorch.Tradeoff(k, n) or mogtorch.Within(tol)"
         )
     default = Within() if kind == "assessed" and options.size is None else Tradeoff()
     return dataclasses.replace(options, criterion=criterion or default, exact=False)

@@ -28,7 +28,9 @@ _COMPONENTS = ("weights", "means", "stds")
 _ATOMS = ("atom_values", "atom_probs")
 _ASSESSED = ("assessed_values", "assessed_probs")
 # What each version added, and what stands for it in older files.
-_ADDED = {2: {"relative_entropy": None, "assessed_values": [], "assessed_probs": []}}
+_ADDED: dict[int, dict[str, Any]] = {
+    2: {"relative_entropy": None, "assessed_values": [], "assessed_probs": []}
+}
 _SUM_TOLERANCE = 1e-6
 
 
@@ -74,7 +76,7 @@ def decode(data: bytes) -> tuple[tuple[str, ...], tuple[int, ...], Estimates, to
     version = document.get("version")
     if type(version) is not int or not 1 <= version <= VERSION:
         raise InputError(
-            f"it has format version {version!r} and this mogtorch reads up to {VERSION}; upgrade mogtorch"
+            f"it has format version {version!r} and this mogtorch reads up to {VERSION}; upgrade"
         )
     entries, shape, dtype = (document.get(key) for key in ("variables", "batch_shape", "dtype"))
     if not isinstance(entries, list):

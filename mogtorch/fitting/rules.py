@@ -20,8 +20,8 @@ class Evidence(NamedTuple):
     """What the criteria know of each variable besides its points.
 
     `share` is its probability outside the atoms, and `least_loss` a floor under any model's loss.
-    `curve` has the points that `Within` checks, on the CDF of the continuous part. `held_out` is the
-    loss from cross-validation, for each row of the scales and each size.
+    `curve` has the points that `Within` checks, on the CDF of the continuous part. `held_out` is
+    the loss from cross-validation, for each row of the scales and each size.
     """
 
     share: Tensor

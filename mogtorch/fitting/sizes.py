@@ -116,7 +116,7 @@ class _Board:
         self.leader = self.best_score
 
     def bar(self, size: int, rows: Tensor) -> Tensor | None:
-        """The loss on the grid that would put a candidate in the lead; None if the size is fixed."""
+        """The loss on the grid that would put a candidate in the lead; None for a fixed size."""
         return None if self.fixed else (self.rule.bar(size, self.leader) - self.scales.offset)[rows]
 
     def enter(self, hot_pass: HotPass, rung: Rung, loss: Tensor) -> Tensor:

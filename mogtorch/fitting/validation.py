@@ -2,19 +2,21 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from mogtorch.fitting.data import Data
+from mogtorch.fitting.growth import Rung
 from mogtorch.fitting.options import Options
 from mogtorch.fitting.power import PowerRange
 from mogtorch.fitting.rules import Evidence
-from mogtorch.fitting.scales import make_scales
+from mogtorch.fitting.scales import Scales, make_scales
 from mogtorch.fitting.sizes import choose
 from mogtorch.kernels.interface import Detail, Grid, HotPass
 from mogtorch.sources.points import Points
-from mogtorch.sources.summary import concatenate, summarize
+from mogtorch.sources.summary import Summary, concatenate, summarize
 
 FOLDS = 5
 # Every value keeps this share of its weight on both sides, so that no fold is ever empty.
@@ -36,33 +38,50 @@ def held_out_losses(
     # AIC estimates the same loss, so it knows where the sizes stop being worth a try.
     inner = dataclasses.replace(options, criterion="aic")
     parts = [points for points, _ in data.truth(rows, resolution)]
-    total = None
+    losses = []
     for fold in range(FOLDS):
         shares = [_fold_shares(points, fold) for points in parts]
-        training, testing = (
-            concatenate([
-                summarize(points._replace(weights=points.weights * side(share)), resolution, options.power is not None, refine=False)
-                for points, share in zip(parts, shares, strict=True)
-            ])
-            for side in (lambda share: 1 - share, lambda share: share)
-        )  # fmt: skip
+        training = _summary(parts, [1 - share for share in shares], resolution, options)
         scales = make_scales(training, allowed, options.power == "auto")
-        values, weights, lengths = (table[scales.variable] for table in testing.points)
-        y, log_slope = scales.transform.map(lambda part: part.unsqueeze(1)).with_log_slope(values)
-        grid = Grid(
-            (y - scales.centre.unsqueeze(1)) / scales.spread.unsqueeze(1), weights, weights, lengths
+        ladder = choose(hot_pass, scales, evidence, inner).ladder
+        testing = _summary(parts, shares, resolution, options).points
+        losses.append(_total_losses(hot_pass, testing, scales, ladder, options.max_size))
+    total = torch.stack(losses).sum(0) + TIE_NATS * torch.arange(
+        options.max_size, device=rows.device
+    )
+    total[:, 0] = total[:, 0].nan_to_num(1e300, 1e300)  # size 1 is always on offer
+    count = torch.cat([points.totals for points in parts])[scales.variable]
+    return total.nan_to_num(math.inf, math.inf) / count.unsqueeze(1)
+
+
+def _summary(
+    parts: Sequence[Points], shares: Sequence[Tensor], resolution: int, options: Options
+) -> Summary:
+    # Dealing out the weights makes clusters that are not in the data, so none is looked for.
+    dealt = (
+        points._replace(weights=points.weights * share)
+        for points, share in zip(parts, shares, strict=True)
+    )
+    return concatenate(
+        [summarize(part, resolution, options.power is not None, refine=False) for part in dealt]
+    )
+
+
+def _total_losses(
+    hot_pass: HotPass, points: Points, scales: Scales, ladder: Sequence[Rung], max_size: int
+) -> Tensor:
+    """Each candidate's loss on `points` in all, `(rows, max_size)`; infinite where not tried."""
+    values, weights, lengths = (table[scales.variable] for table in points)
+    centre, spread = scales.centre.unsqueeze(1), scales.spread.unsqueeze(1)
+    y, log_slope = scales.transform.map(lambda part: part.unsqueeze(1)).with_log_slope(values)
+    grid = Grid((y - centre) / spread, weights, weights, lengths)
+    offset = (weights * (spread.log() - log_slope)).sum(1)
+    losses = offset.new_full((len(offset), max_size), math.inf)
+    for place, (rows, parameters) in enumerate(ladder):
+        losses[rows, place] = (
+            offset[rows] - hot_pass(grid, rows, parameters, Detail.LIKELIHOOD).log_likelihood
         )
-        offset = (weights * (scales.spread.log().unsqueeze(1) - log_slope)).sum(1)
-        losses = offset.new_full((len(offset), options.max_size), math.inf)
-        for size, (own, parameters) in enumerate(choose(hot_pass, scales, evidence, inner).ladder):
-            losses[own, size] = (
-                offset[own] - hot_pass(grid, own, parameters, Detail.LIKELIHOOD).log_likelihood
-            )
-        total = losses if total is None else total + losses
-    assert total is not None
-    total += TIE_NATS * torch.arange(options.max_size, device=total.device)
-    total[:, 0] = total[:, 0].nan_to_num(1e300, 1e300)
-    return total.nan_to_num(math.inf, math.inf) / (scales.count + weights.sum(1)).unsqueeze(1)
+    return losses
 
 
 def _fold_shares(points: Points, fold: int) -> Tensor:

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from mogtorch.errors import InputError
-from mogtorch.sources import assessed, foreign, histogram, law
+from mogtorch.sources import assessed, from_scipy, from_torch, histogram, law
 from mogtorch.sources.assessed import Assessed
 from mogtorch.sources.histogram import Histogram
 from mogtorch.sources.law import Law
@@ -97,12 +98,13 @@ def read_batch(source: Any, weights: Any = None) -> Batch:
 
 
 def _is_law(source: Any) -> bool:
-    return isinstance(source, Assessed | Histogram) or foreign.is_distribution(source)
+    return isinstance(source, Assessed | Histogram | Distribution) or from_scipy.is_scipy(source)
 
 
 def _shape(source: Any) -> tuple[int, ...]:
-    own = isinstance(source, Assessed | Histogram)
-    return source.batch_shape if own else foreign.batch_shape(source)
+    if isinstance(source, Assessed | Histogram):
+        return source.batch_shape
+    return (from_torch if isinstance(source, Distribution) else from_scipy).batch_shape(source)
 
 
 def _groups(
@@ -111,9 +113,9 @@ def _groups(
     """Laws for the sources, each with its `places`. Those that can be read together are."""
     alike: dict[object, list[int]] = defaultdict(list)
     for at, source in enumerate(sources):
-        alike["assessed" if isinstance(source, Assessed) else foreign.family(source) or at].append(
-            at
-        )
+        alike[
+            "assessed" if isinstance(source, Assessed) else from_scipy.family(source) or at
+        ].append(at)
     kinds: dict[str, list[tuple[list[int], Law]]] = defaultdict(list)
     for members in alike.values():
         own = [place for at in members for place in places[at]]
@@ -135,5 +137,8 @@ def _law(sources: Sequence[Any], names: Sequence[str]) -> tuple[str, Law]:
         return "assessed", assessed.to_law(sources, names)
     if isinstance(first, Histogram):
         return "histogram", histogram.to_law(first, names)
-    made = foreign.to_law(first if len(sources) == 1 else foreign.stack_frozen(sources), names)
+    if isinstance(first, Distribution):
+        made = from_torch.to_law(first, names)
+    else:
+        made = from_scipy.to_law(first if len(sources) == 1 else from_scipy.stack(sources), names)
     return "distribution" if isinstance(made.body, Panels) else "discrete", made

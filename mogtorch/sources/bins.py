@@ -39,7 +39,7 @@ MOST_GROWTH = 2
 
 
 def cut(points: Points, bins: int, logarithmic: bool, refine: bool) -> tuple[Tensor, Tensor]:
-    """About `bins` bins for each variable, and with `refine` more wherever one would hide a cluster.
+    """About `bins` bins for each variable, and with `refine` more wherever one hides a cluster.
 
     `logarithmic` says that positive values may be put on that scale. Returns the cuts, and which
     variables would need too many more.

@@ -22,6 +22,8 @@ from mogtorch.sources.panels import (
 )
 from mogtorch.sources.points import pack
 
+# The quantiles that make good hints.
+HINT_LEVELS = (0.02, 0.5, 0.98)
 # Tail panels end this far out, in units of a quarter of the hints' span.
 REACHES = (1, 2.5, 5, 9, 16, *(30 * 3**k for k in range(22)))
 # A tail ends where it adds less than this to the mass and to the variance.
@@ -48,6 +50,13 @@ class Density(NamedTuple):
     cdf: Callable[[Tensor], Tensor] | None
     support: Tensor
     hints: Tensor
+
+
+def by_rows(
+    function: Callable[[Tensor], Tensor], shape: Sequence[int]
+) -> Callable[[Tensor], Tensor]:
+    """From a function of `(points, *shape)` to one of `(variables, points)`."""
+    return lambda x: function(x.T.reshape(x.shape[1], *shape)).reshape(x.shape[1], -1).T
 
 
 class _Cover(NamedTuple):

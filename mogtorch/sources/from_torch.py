@@ -1,0 +1,168 @@
+"""PyTorch's distributions, ours among them, as laws."""
+
+import copy
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, MixtureSameFamily, Transform, constraints
+
+from mogtorch.distributions.mixed import Atoms, MixedDistribution
+from mogtorch.errors import InputError
+from mogtorch.sources import discrete
+from mogtorch.sources.law import Law
+from mogtorch.sources.quadrature import HINT_LEVELS, Density, by_rows, integrate
+from mogtorch.sources.table import CPU
+
+# Without quantiles, the hints are these many stds from the mean, and at least this share of the
+# way from a bound to the mean.
+HINT_DISTANCES = (-2.0, 0.0, 2.0)
+INSIDE = 0.1
+
+
+def batch_shape(source: Distribution) -> tuple[int, ...]:
+    if source.event_shape:
+        kind = type(source).__name__
+        raise InputError(f"source must be a distribution of single numbers, not a {kind}")
+    return tuple(source.batch_shape)
+
+
+def to_law(source: Distribution, names: Sequence[str]) -> Law:
+    source = _in_float64(source, {})
+    if isinstance(source, MixedDistribution):
+        return _ours(source, names)
+    _check_parameters(source, names)
+    # A mixture is described by its components, which may differ in their supports.
+    parts, log_prob = source, source.log_prob
+    if isinstance(source, MixtureSameFamily):
+        parts, log_prob = source.component_distribution, functools.partial(_mixed_log_prob, source)
+    shape, count, ends = source.batch_shape, len(names), _support(parts)
+    with torch.no_grad():
+        hints = _hints(parts, ends).reshape(count, -1)
+    ends = ends.view(count, -1)
+    support = torch.stack([ends.amin(1), ends.amax(1)], 1)
+
+    if getattr(_domain(parts), "is_discrete", False):
+        centre = hints.median(1, keepdim=True).values.round()
+        return discrete.on_lattice(by_rows(log_prob, shape), centre, support.detach(), names)
+    jumps = (ends > support[:, :1]) & (ends < support[:, 1:])
+    if bool(jumps.any()):
+        hints = torch.cat([hints, ends.detach().where(jumps, hints[:, :1])], 1)
+    cdf = by_rows(source.cdf, shape)
+    has_cdf = _if_implemented(lambda: cdf(hints)) is not None
+    return integrate(
+        Density(by_rows(log_prob, shape), cdf if has_cdf else None, support, hints), names
+    )
+
+
+def _ours(source: MixedDistribution, names: Sequence[str]) -> Law:
+    shape, count = source.batch_shape, len(names)
+    share = source.continuous_mass.reshape(count, 1)
+    for at in share.isnan().nonzero()[:1, 0].tolist():
+        raise InputError(f"variable {names[at]!r} has no distribution, since its own fit failed")
+    body = source.without_atoms()
+    log_pdf, cdf, icdf = (by_rows(method, shape) for method in (body.log_prob, body.cdf, body.icdf))
+    with torch.no_grad():
+        hints = icdf(share.new_tensor(HINT_LEVELS).expand(count, -1))
+    law = integrate(Density(log_pdf, cdf, torch.stack(body.ends, -1).view(count, 2), hints), names)
+    values, probs = (part.reshape(count, -1) for part in source.point_masses)
+    values, probs = (
+        torch.cat([values, law.atoms.values], 1),
+        torch.cat([probs, law.atoms.probs * share], 1),
+    )
+    return law._replace(atoms=Atoms(values, probs))
+
+
+def _domain(source: Distribution) -> Any:
+    return _if_implemented(lambda: source.support)
+
+
+def _support(source: Distribution) -> Tensor:
+    """`(variables, 2)`."""
+    domain, device = _domain(source), next((t.device for t in _tensors(source)), CPU)
+    ends = getattr(domain, "lower_bound", -math.inf), getattr(domain, "upper_bound", math.inf)
+    ends = (0, 1) if domain is constraints.boolean else ends
+    tensors = (torch.as_tensor(end, dtype=torch.float64, device=device) for end in ends)
+    return torch.stack([end.expand(source.batch_shape).flatten() for end in tensors], 1)
+
+
+def _mixed_log_prob(source: Any, value: Tensor) -> Tensor:
+    """Unlike PyTorch's own, this allows a value outside some components' supports."""
+    parts, x = source.component_distribution, value.unsqueeze(-1)
+    each = parts.log_prob(x).where(parts.support.check(x), -math.inf)
+    return (each + source.mixture_distribution.logits).logsumexp(-1)
+
+
+def _hints(source: Distribution, support: Tensor) -> Tensor:
+    """Typical values from whatever the distribution can tell, inside its support."""
+    shape, count = source.batch_shape, len(support)
+    levels = support.new_tensor(HINT_LEVELS).expand(count, -1)
+    quantiles = _if_implemented(lambda: by_rows(source.icdf, shape)(levels))
+    if quantiles is not None:
+        return quantiles
+
+    def first_finite(attributes: Sequence[str], fallback: Tensor) -> Tensor:
+        for name in reversed(attributes):
+            value = _if_implemented(functools.partial(getattr, source, name, None))
+            if isinstance(value, Tensor):
+                value = value.expand(shape).reshape(count, 1)
+                fallback = value.where(value.isfinite(), fallback)
+        return fallback
+
+    lower, upper = support[:, :1], support[:, 1:]
+    margin = ((upper - lower) / 2).clamp(max=1)
+    centre = first_finite(
+        ("mean", "loc", "mode"), torch.zeros_like(lower).clamp(lower + margin, upper - margin)
+    )
+    scale = first_finite(("stddev", "scale"), torch.ones_like(lower))
+    least, most = ((1 - INSIDE) * bound + INSIDE * centre for bound in (lower, upper))
+    return (centre + scale * support.new_tensor(HINT_DISTANCES)).clamp(least, most)
+
+
+def _if_implemented(function: Callable[[], Any]) -> Any:
+    try:
+        return function()
+    except NotImplementedError:
+        return None
+
+
+def _check_parameters(source: Distribution, names: Sequence[str]) -> None:
+    for parameter, rule in (_if_implemented(lambda: source.arg_constraints) or {}).items():
+        # Only one of probs and logits was given; the other would be derived from it.
+        given = parameter in vars(source) or parameter not in ("probs", "logits")
+        value = getattr(source, parameter, None) if given else None
+        if not isinstance(value, Tensor) or constraints.is_dependent(rule):
+            continue
+        value = value.expand(source.batch_shape + value.shape[value.ndim - rule.event_dim :])
+        for at in (~rule.check(value)).flatten().nonzero()[:1, 0].tolist():
+            own = value.reshape(len(names), -1)[at].squeeze().tolist()
+            raise InputError(f"variable {names[at]!r} has the invalid parameter {parameter}={own}")
+
+
+def _tensors(source: Any) -> list[Tensor]:
+    if isinstance(source, Tensor):
+        return [source]
+    parts = vars(source).values() if isinstance(source, Distribution) else ()
+    return [tensor for part in parts for tensor in _tensors(part)]
+
+
+def _in_float64(source: Any, copies: dict[int, Any]) -> Any:
+    """A copy with float64 parameters, still tied to the original's, that validates nothing."""
+    if isinstance(source, Tensor):
+        return source.double() if source.is_floating_point() else source
+    if isinstance(source, list | Atoms):
+        parts = [_in_float64(part, copies) for part in source]
+        return Atoms(*parts) if isinstance(source, Atoms) else parts
+    if not isinstance(source, Distribution | Transform):
+        return source
+    if id(source) not in copies:
+        twin = copies[id(source)] = copy.copy(source)
+        vars(twin).update({key: _in_float64(part, copies) for key, part in vars(twin).items()})
+        if isinstance(twin, Distribution):
+            twin._validate_args = False
+        if isinstance(twin, MixedDistribution):
+            twin.dtype = torch.float64
+    return copies[id(source)]
