@@ -147,6 +147,7 @@ def _cdf(fit: Fit, ax: Any) -> None:
             _array(fit.assessed.probs),
             "ko",
             markersize=4,
+            zorder=4,
             label="assessed",
         )
     _set_range(ax, x)

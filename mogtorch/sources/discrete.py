@@ -68,7 +68,7 @@ def _reach(
 
 
 def _steps(low: Tensor, high: Tensor) -> Tensor:
-    """Every step from `low` to `high`; or, of too many, those densest at the centre and the ends."""
+    """Every step from `low` to `high`; or of too many, some, densest at the centre and ends."""
     count = min(int((high - low).max()) + 1, MAX_POINTS)
     every = (low + torch.arange(count, dtype=low.dtype, device=low.device)).clamp(max=high)
     if count < MAX_POINTS:

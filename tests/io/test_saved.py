@@ -50,6 +50,19 @@ def test_version_1_still_opens():
     assert fit.status.tolist() == ["ok"] * 4 + ["constant", "empty"]
     quantiles = [2.544117055, 7.0954406997, 0.52169953499, -2.416519103, 7, np.nan]
     close(fit.distribution.icdf(0.9), quantiles, rtol=1e-9)
+    assert fit.relative_entropy.isnan().all()
+
+
+def test_version_2_still_opens():
+    fit = mt.load(FROZEN.with_name("fit-v2.json"))
+    assert fit.status.tolist() == ["ok", "ok", "not_converged", "ok"]
+    close(
+        fit.distribution.icdf(0.9),
+        [64.695414148, 3.8795787307, 3.0765337278, -0.20878956828],
+        rtol=1e-9,
+    )
+    close(fit["expert"].assessed.probs, [0, 0.4, 0.7, 0.95])
+    close(fit.relative_entropy[1:], [0.0005111, np.inf, np.nan], atol=1e-7)
 
 
 @pytest.mark.parametrize(
