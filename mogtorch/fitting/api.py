@@ -70,8 +70,8 @@ def fit(
         progress: True draws a bar. A function is called with the variables done and their total.
 
     A variable that cannot be fitted gets its `status`, and one `FitWarning` names all of them.
-    The call raises `InputError` only if none can be. The result is differentiable in every tensor
-    of the source that requires gradients.
+    The call raises `InputError` only if none can be. The result is differentiable in the source's
+    tensors that require gradients.
 
     >>> result = fit({"delay": [0] * 60 + [3.1, 4.7, 5.2, 6.0, 7.9, 9.4]}, power=None)
     >>> result["delay"].size.item(), result["delay"].atoms.values.tolist()

@@ -59,6 +59,8 @@ Criterion = Literal["bic", "aic", "cv"] | Tradeoff | Within
 # The power has a short range, and costs less than a free parameter. On real columns, half the
 # price gave better held-out scores than the whole, and still leaves Gaussian data untransformed.
 POWER_PARAMETERS = 0.5
+# Rule 15 has no price for a power, but it must gain more than the quadrature can be off by.
+LEAST_POWER_GAIN = 1e-5
 # Nats of `narrowness` that a component has for free; ordinary ones stay within it.
 NARROWNESS_ALLOWED = 1.0
 
@@ -71,9 +73,8 @@ def price(
     `count` is the number of observations that are not atoms, and `share` their probability.
     """
     if isinstance(criterion, Tradeoff):
-        return (
-            (criterion.k * math.log(size) - size * math.log(criterion.prior)) / criterion.n / share
-        )
+        nats = (criterion.k * math.log(size) - size * math.log(criterion.prior)) / criterion.n
+        return nats / share + LEAST_POWER_GAIN * searched_power.to(count.dtype)
     each = 0.5 * count.log() if criterion == "bic" else 1.0
     return (3 * size - 1 + POWER_PARAMETERS * searched_power.to(count.dtype)) * each / count
 

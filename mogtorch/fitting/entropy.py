@@ -8,12 +8,15 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.nn.functional import pad
 
+from mogtorch.distributions.mixed import MixedDistribution
 from mogtorch.errors import InputError
-from mogtorch.fitting.losses import expected_surprise
+from mogtorch.fitting.losses import expected_surprise, log_cell_mass
 from mogtorch.fitting.result import Fit
+from mogtorch.sources import from_torch
 from mogtorch.sources.batch import Batch, read_batch
 from mogtorch.sources.law import Law, discrete_entropy
 from mogtorch.sources.panels import ORDER, Panels
+from mogtorch.sources.points import half_steps
 from mogtorch.sources.table import Table
 
 # A distribution's panels are cut into ever more parts, until the loss moves by less than this.
@@ -34,7 +37,7 @@ def cross_entropy(source: Any, model: Fit | Distribution, *, weights: Any = None
     >>> round(cross_entropy([-1.0, 1.0], GaussianMixture([1], [0], [1])).item(), 4)
     1.4189
     """
-    return _cross_entropy(_read(source, weights), model)
+    return _cross_entropy(_read(source, weights), model, rounded=False)
 
 
 def relative_entropy(source: Any, model: Fit | Distribution, *, weights: Any = None) -> Tensor:
@@ -49,7 +52,7 @@ def relative_entropy(source: Any, model: Fit | Distribution, *, weights: Any = N
     0.4189385
     """
     batch = _read(source, weights)
-    loss = _cross_entropy(batch, model)
+    loss = _cross_entropy(batch, model, rounded=True)
     own = [
         _sample_entropy(s) if isinstance(s, Table) else s.whole_entropy for _, _, s in batch.groups
     ]
@@ -58,11 +61,15 @@ def relative_entropy(source: Any, model: Fit | Distribution, *, weights: Any = N
 
 
 class _Rows(NamedTuple):
-    """Weighted points, `(variables, points)`. `far` marks the outermost ones of heavy tails."""
+    """Weighted points, `(variables, points)`. `far` marks the outermost ones of heavy tails.
+
+    `half` is half the step of a discrete distribution, and 0 for other sources.
+    """
 
     values: Tensor
     weights: Tensor
     far: Tensor
+    half: Tensor
 
 
 def _read(source: Any, weights: Any) -> Batch:
@@ -73,7 +80,8 @@ def _read(source: Any, weights: Any) -> Batch:
     return batch._replace(names=source.names) if isinstance(source, Fit) else batch
 
 
-def _cross_entropy(batch: Batch, model: Fit | Distribution) -> Tensor:
+def _cross_entropy(batch: Batch, model: Fit | Distribution, rounded: bool) -> Tensor:
+    """With `rounded`, one of our models is rounded to the values of a discrete distribution."""
     if isinstance(model, Fit):
         model = (model._by_columns(batch.names) if batch.batch_shape else model).distribution
     if not isinstance(model, Distribution) or model.event_shape:
@@ -92,11 +100,14 @@ def _cross_entropy(batch: Batch, model: Fit | Distribution) -> Tensor:
             _sample_rows(s) if isinstance(s, Table) else _law_rows(s, split)
             for _, _, s in batch.groups
         ]
-        values, weights, far = (table.T.reshape(layout) for table in _in_order(batch, parts))
-        log_density = model.log_prob(values.to(batch.dtype)).movedim(0, -1)
-        weights, far = (
-            weights.to(log_density).movedim(0, -1),
-            far.to(log_density.device).movedim(0, -1),
+        values, weights, far, half = (table.T.reshape(layout) for table in _in_order(batch, parts))
+        log_density = _log_prob(model, values.to(batch.dtype))
+        if rounded and isinstance(model, MixedDistribution) and bool(half.any()):
+            log_density = log_density.where(half == 0, log_cell_mass(model, values, half))
+        if isinstance(batch.groups[0].source, Law) and bool((log_density == torch.inf).any()):
+            raise InputError("the model's density is infinite at a bound where the source has mass")
+        log_density, weights, far = (
+            t.to(log_density).movedim(0, -1) for t in (log_density, weights, far)
         )
         loss = expected_surprise(log_density, weights)
         return loss.where(~(expected_surprise(log_density, weights * far) > DIVERGENT), torch.inf)
@@ -111,10 +122,19 @@ def _cross_entropy(batch: Batch, model: Fit | Distribution) -> Tensor:
     return loss
 
 
+def _log_prob(model: Distribution, values: Tensor) -> Tensor:
+    """`-inf` outside the model's support, where PyTorch's own distributions would raise."""
+    if isinstance(model, MixedDistribution):
+        return model.log_prob(values)
+    return from_torch.log_prob_anywhere(from_torch.in_float64(model), values.double()).to(
+        values.dtype
+    )
+
+
 def _in_order(batch: Batch, parts: Sequence[_Rows]) -> _Rows:
     """The groups' rows as one table. A point without weight takes a value that has some."""
     width, device = max(part.values.shape[1] for part in parts), batch.device
-    values, weights, far = (
+    values, weights, far, half = (
         torch.cat([pad(table.to(device), (0, width - table.shape[1])) for table in tables])[
             batch.order(device)
         ]
@@ -122,13 +142,13 @@ def _in_order(batch: Batch, parts: Sequence[_Rows]) -> _Rows:
     )
     typical = values.gather(1, weights.nan_to_num().argmax(1, keepdim=True)).detach()
     absent = values.isnan() | ((weights == 0) & (not weights.requires_grad or len(parts) > 1))
-    return _Rows(values.where(~absent, typical), weights, far)
+    return _Rows(values.where(~absent, typical), weights, far, half)
 
 
 def _sample_rows(table: Table) -> _Rows:
     values, counts = table.rows(slice(None), table.device)
     counts = (~values.isnan()).double() if counts is None else counts
-    return _Rows(values, counts / counts.sum(1, keepdim=True), counts < 0)
+    return _Rows(values, counts / counts.sum(1, keepdim=True), counts < 0, torch.zeros_like(counts))
 
 
 def _law_rows(law: Law, split: int) -> _Rows:
@@ -142,11 +162,14 @@ def _law_rows(law: Law, split: int) -> _Rows:
     far = pad(
         far & law.heavy.unsqueeze(1) & isinstance(law.body, Panels), (0, law.atoms.probs.shape[1])
     )
-    return _Rows(values.where(weights > 0, typical), weights, far)
+    half = law.entropy.new_zeros(1) if isinstance(law.body, Panels) else half_steps(law.body)
+    return _Rows(
+        values.where(weights > 0, typical), weights, far, half.unsqueeze(1).expand_as(values)
+    )
 
 
 def _sample_entropy(table: Table) -> Tensor:
-    values, weights, _ = _sample_rows(table)
+    values, weights = _sample_rows(table)[:2]
     ordered, order = values.detach().nan_to_num(torch.inf, torch.inf).sort(1)
     first = torch.searchsorted(ordered, ordered)
     return discrete_entropy(

@@ -21,6 +21,8 @@ ROUNDS = 3
 REACH = 1.0
 # A round that moves no power by more than this is the last.
 SETTLED = 1e-4
+# Rounded values are coarse if the first two are this far apart in logarithm.
+COARSE_STEP = 0.2
 
 
 def joint_powers(
@@ -33,7 +35,20 @@ def joint_powers(
         choice = choose(hot_pass, scales, evidence, options)
         return scales, choice, scales.transform.power[choice.row]
 
-    _, choice, best = attempt(allowed)
+    scales, choice, best = attempt(allowed)
+    # Beside its bound, a negative power can heap density on the first of some rounded values
+    # without giving it more probability. Such data stays at 0 or the power of equation 9.
+    logs = scales.transform.map(lambda part: part[choice.row].unsqueeze(1)).log_ratio(
+        summary.points.values[:, :2]
+    )[0]
+    coarse = (
+        (logs.diff(dim=1).sum(1) > COARSE_STEP)
+        & (summary.points.weights[:, 0] > 1.5)
+        & (summary.widths[:, 0] == 0)
+    )
+    allowed = allowed._replace(
+        low=allowed.low.where(~coarse, allowed.low.maximum(best.clamp(max=0)))
+    )
     score = choice.score
     for start in STARTS:
         _, choice, power = attempt(allowed.fixed_at(torch.full_like(best, start)))

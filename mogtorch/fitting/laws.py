@@ -12,11 +12,11 @@ from mogtorch.fitting.criteria import Tradeoff
 from mogtorch.fitting.data import Data, PanelData, SampleData
 from mogtorch.fitting.estimates import Estimates, Outcome, without_components
 from mogtorch.fitting.intake import Intake
-from mogtorch.fitting.losses import expected_surprise
+from mogtorch.fitting.losses import expected_surprise, log_cell_mass
 from mogtorch.fitting.options import Options
 from mogtorch.sources.law import Law
 from mogtorch.sources.panels import LOG_NOTHING, Panels
-from mogtorch.sources.points import Points, compact
+from mogtorch.sources.points import Points, compact, half_steps
 
 # A distribution counts as a sample this large, which sets the effort and the tolerance of the
 # search; the second is for a fixed size.
@@ -89,13 +89,8 @@ def completed(found: Estimates, law: Law, kind: str) -> Estimates:
 
 def _loss_in_cells(points: Points, found: Estimates, loss: Tensor) -> Tensor:
     """The loss when the fit is rounded to a discrete source's values, so that both have masses."""
-    values, masses, _ = points
-    gaps = pad(values.diff(dim=1), (0, 1))
-    half = gaps.where(gaps > 0, math.inf).amin(1).nan_to_num(posinf=1.0) / 2
-    fitted, low, high = found.distribution([len(values)]), values.T - half, values.T + half
-    below = fitted.cdf(high)
-    cells = torch.where(below < 0.5, below - fitted.cdf(low), fitted.sf(low) - fitted.sf(high))
-    return expected_surprise(cells.clamp(min=1e-300).log().T, masses).where(loss.isfinite(), loss)
+    cells = log_cell_mass(found.distribution([len(loss)]), points.values.T, half_steps(points))
+    return expected_surprise(cells.T, points.weights).where(loss.isfinite(), loss)
 
 
 def _discrete_data(

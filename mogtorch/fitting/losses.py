@@ -7,12 +7,22 @@ cross entropy of equation 3. `weights` sum to 1 along the last axis.
 import torch
 from torch import Tensor
 
+from mogtorch.distributions.mixed import MixedDistribution
 from mogtorch.distributions.transform import box_cox
 
 
 def expected_surprise(log_density: Tensor, weights: Tensor) -> Tensor:
     """Equation 3, `-E[log f(X)]`. A point of weight 0 counts for nothing, even if impossible."""
     return -(weights * torch.where(weights == 0, 0.0, log_density)).sum(-1)
+
+
+def log_cell_mass(model: MixedDistribution, x: Tensor, half: Tensor) -> Tensor:
+    """The log probability that `model` rounds to `x`, from whichever tail keeps the digits."""
+    below = model.cdf(x + half)
+    mass = torch.where(
+        below < 0.5, below - model.cdf(x - half), model.sf(x - half) - model.sf(x + half)
+    )
+    return mass.clamp(min=torch.finfo(mass.dtype).tiny).log()
 
 
 def power_loss(power: Tensor, log_x: Tensor, weights: Tensor, drop: Tensor | None = None) -> Tensor:

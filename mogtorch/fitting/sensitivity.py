@@ -22,7 +22,7 @@ from mogtorch.fitting.pearson import raw_moments
 from mogtorch.fitting.power import SIMPLE_POWERS, practical_bound
 from mogtorch.sources.law import discrete_entropy
 
-# A std or a power that is this far from its optimum was stopped by a floor or a limit, and stays.
+# A std or a power that is this far from its optimum was stopped by a floor or a limit.
 PINNED = 0.02
 # Directions in which the loss is flatter than this, as for coinciding components, get no gradient.
 FLAT = 1e-10
@@ -116,56 +116,56 @@ def _continuous(
 
     step = values.new_zeros(len(values), 3 * m + 1).requires_grad_()
     at = moved(step)
-    loss, y, log_slope = _loss(at, x, weights, used)
+    joint, y, log_slope = _log_joint(at, x, used)
+    loss = expected_surprise(joint.logsumexp(2) + log_slope, weights)
     # With the sum of the weights added, the optimum is the same and has no constraint.
-    (residual,) = torch.autograd.grad((loss + at.weights.sum(1)).sum(), step, create_graph=True)
-    mixture = residual[:, :-1] / found.weights.where(used, 1.0).repeat(1, 3)
+    (slopes,) = torch.autograd.grad((loss + at.weights.sum(1)).sum(), step, create_graph=True)
+    residual = slopes[:, :-1] / found.weights.where(used, 1.0).repeat(1, 3)
+    # A std that wants to shrink is held by its floor, which follows the slope at its points.
+    shares = joint.softmax(2) * weights.unsqueeze(2)
+    floors = (shares * log_slope.unsqueeze(2)).sum(1) / shares.sum(1).where(used, 1.0)
+    spreads = residual[:, 2 * m :]
+    spreads = torch.where(spreads > 2 * PINNED, at.stds.log() - floors, spreads)
+    residual = torch.cat([residual[:, : 2 * m], spreads], 1)
     if bool(by_moments.any()):
-        mixture = torch.where(by_moments, _moment_residuals(at, y, weights), mixture)
-    power = (
-        residual[:, -1:]
-        if options.power == "joint"
-        else _power_residual(y, log_slope, weights, step)
-    )
-    residual = torch.cat([mixture, power], 1)
+        residual = torch.where(by_moments, _moment_residuals(at, y, weights), residual)
+    joint_power = options.power == "joint"
+    power = slopes[:, -1:] if joint_power else _power_residual(y, log_slope, weights, step)
 
-    jacobian = torch.stack(
-        [torch.autograd.grad(r.sum(), step, retain_graph=True)[0] for r in residual.unbind(1)], 1
-    )
-    chosen = [
-        *(options.power_limits or ()),
-        *(SIMPLE_POWERS if options.round_power is not None else ()),
-    ]
-    searched = powered & ~torch.isin(found.power, found.power.new_tensor(chosen))
-    free = torch.cat([used, used, used, searched.unsqueeze(1)], 1)
-    at_rest = residual.detach().abs() <= PINNED * jacobian.diagonal(dim1=1, dim2=2).abs()
-    free[:, 2 * m :] &= (at_rest | by_moments)[:, 2 * m :]
-    inverse = torch.linalg.pinv(
-        (jacobian * free.unsqueeze(1) * free.unsqueeze(2)).nan_to_num(0.0, 0.0, 0.0), rtol=FLAT
-    )
-    change = -(inverse @ _Change.apply(residual.where(free, 0.0)).unsqueeze(2)).squeeze(2)
-
+    change = _implied_change(torch.cat([residual, power], 1), step, used, _searched(found, options))
     result = moved(change)
     result = result._replace(
         weights=_tied(found.weights, result.weights / result.weights.sum(1, keepdim=True))
     )
-    return result, _loss(result, x, weights, used)[0]
+    joint, _, log_slope = _log_joint(result, x, used)
+    return result, expected_surprise(joint.logsumexp(2) + log_slope, weights)
 
 
-def _loss(
-    fit: Estimates, x: Tensor, weights: Tensor, used: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The cross entropy, and the transformed points and log slopes, `(variables, points)`."""
-    y, log_slope = (
-        t.T for t in PowerTransform(fit.power, fit.scale, fit.lower, fit.upper).with_log_slope(x)
-    )
+def _searched(found: Estimates, options: Options) -> Tensor:
+    """Which powers are neither fixed, rounded, nor at a limit."""
+    rounded = SIMPLE_POWERS if options.round_power is not None else ()
+    chosen = found.power.new_tensor([*(options.power_limits or ()), *rounded])
+    return found.power.isfinite() & ~torch.isin(found.power, chosen)
+
+
+def _implied_change(residual: Tensor, step: Tensor, used: Tensor, searched: Tensor) -> Tensor:
+    """A step of 0 whose gradient keeps the residuals of the free parameters where they are."""
+    rows = (torch.autograd.grad(r.sum(), step, retain_graph=True)[0] for r in residual.unbind(1))
+    jacobian = torch.stack(list(rows), 1)
+    at_rest = residual[:, -1].abs() <= PINNED * jacobian[:, -1, -1].abs()
+    free = torch.cat([used, used, used, (searched & at_rest).unsqueeze(1)], 1)
+    jacobian = (jacobian * free.unsqueeze(1) * free.unsqueeze(2)).nan_to_num(0.0, 0.0, 0.0)
+    change = _Change.apply(residual.where(free, 0.0)).unsqueeze(2)
+    return -(torch.linalg.pinv(jacobian, rtol=FLAT) @ change).squeeze(2)
+
+
+def _log_joint(fit: Estimates, x: Tensor, used: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each weighted Gaussian's log density, `(variables, points, m)`; and y and the log slope."""
+    transform = PowerTransform(fit.power, fit.scale, fit.lower, fit.upper)
+    y, log_slope = (table.T for table in transform.with_log_slope(x))
     z = (y.unsqueeze(2) - fit.means.unsqueeze(1)) / fit.stds.unsqueeze(1)
     heights = (fit.weights.where(used, 1.0) / fit.stds).log().where(used, -1e300) - LOG_SQRT_2PI
-    return (
-        expected_surprise((heights.unsqueeze(1) - 0.5 * z * z).logsumexp(2) + log_slope, weights),
-        y,
-        log_slope,
-    )
+    return heights.unsqueeze(1) - 0.5 * z * z, y, log_slope
 
 
 def _power_residual(y: Tensor, log_slope: Tensor, weights: Tensor, step: Tensor) -> Tensor:

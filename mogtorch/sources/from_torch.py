@@ -8,7 +8,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, MixtureSameFamily, Transform, constraints
+from torch.distributions import (
+    Distribution,
+    MixtureSameFamily,
+    Transform,
+    TransformedDistribution,
+    constraints,
+)
 
 from mogtorch.distributions.mixed import Atoms, MixedDistribution
 from mogtorch.errors import InputError
@@ -31,14 +37,20 @@ def batch_shape(source: Distribution) -> tuple[int, ...]:
 
 
 def to_law(source: Distribution, names: Sequence[str]) -> Law:
-    source = _in_float64(source, {})
+    source = in_float64(source)
     if isinstance(source, MixedDistribution):
         return _ours(source, names)
     _check_parameters(source, names)
+    try:
+        return _theirs(source, names)
+    except RuntimeError as error:
+        raise InputError(f"{type(source).__name__} fails on float64 values: {error}") from error
+
+
+def _theirs(source: Distribution, names: Sequence[str]) -> Law:
     # A mixture is described by its components, which may differ in their supports.
-    parts, log_prob = source, source.log_prob
-    if isinstance(source, MixtureSameFamily):
-        parts, log_prob = source.component_distribution, functools.partial(_mixed_log_prob, source)
+    parts = source.component_distribution if isinstance(source, MixtureSameFamily) else source
+    log_prob = functools.partial(log_prob_anywhere, source)
     shape, count, ends = source.batch_shape, len(names), _support(parts)
     with torch.no_grad():
         hints = _hints(parts, ends).reshape(count, -1)
@@ -82,6 +94,15 @@ def _domain(source: Distribution) -> Any:
 
 def _support(source: Distribution) -> Tensor:
     """`(variables, 2)`."""
+    if type(source).support is TransformedDistribution.support:
+        # PyTorch gives the last transform's whole range, whatever the base can reach.
+        base: Any = source
+        x = _support(base.base_dist.expand(source.batch_shape)).T.reshape(2, *source.batch_shape)
+        for transform in base.transforms:
+            # Arithmetic on an infinite end would give its parameters a NaN gradient.
+            x = transform(x.where(x.isfinite(), 1.0)).where(x.isfinite(), transform(x).detach())
+        if not bool(x.isnan().any()):
+            return x.reshape(2, -1).T.sort(1).values
     domain, device = _domain(source), next((t.device for t in _tensors(source)), CPU)
     ends = getattr(domain, "lower_bound", -math.inf), getattr(domain, "upper_bound", math.inf)
     ends = (0, 1) if domain is constraints.boolean else ends
@@ -89,11 +110,19 @@ def _support(source: Distribution) -> Tensor:
     return torch.stack([end.expand(source.batch_shape).flatten() for end in tensors], 1)
 
 
-def _mixed_log_prob(source: Any, value: Tensor) -> Tensor:
-    """Unlike PyTorch's own, this allows a value outside some components' supports."""
-    parts, x = source.component_distribution, value.unsqueeze(-1)
-    each = parts.log_prob(x).where(parts.support.check(x), -math.inf)
-    return (each + source.mixture_distribution.logits).logsumexp(-1)
+def log_prob_anywhere(source: Any, value: Tensor) -> Tensor:
+    """The log density of a distribution that validates nothing, and `-inf` outside its support."""
+    if isinstance(source, MixtureSameFamily):
+        each = log_prob_anywhere(source.component_distribution, value.unsqueeze(-1))
+        return (each + source.mixture_distribution.logits).logsumexp(-1)
+    lower, upper = _support(source).detach().T.reshape(2, *source.batch_shape)
+    inside = (value >= lower) & (value <= upper)
+    if getattr(_domain(source), "is_discrete", False):
+        inside &= value == value.round()
+    result: Tensor = source.log_prob(
+        value if bool(inside.all()) else value.where(inside, (0 * value).clamp(lower, upper))
+    )
+    return result.where(inside | value.isnan(), -math.inf)
 
 
 def _hints(source: Distribution, support: Tensor) -> Tensor:
@@ -149,18 +178,19 @@ def _tensors(source: Any) -> list[Tensor]:
     return [tensor for part in parts for tensor in _tensors(part)]
 
 
-def _in_float64(source: Any, copies: dict[int, Any]) -> Any:
+def in_float64(source: Any, copies: dict[int, Any] | None = None) -> Any:
     """A copy with float64 parameters, still tied to the original's, that validates nothing."""
+    copies = {} if copies is None else copies
     if isinstance(source, Tensor):
         return source.double() if source.is_floating_point() else source
     if isinstance(source, list | Atoms):
-        parts = [_in_float64(part, copies) for part in source]
+        parts = [in_float64(part, copies) for part in source]
         return Atoms(*parts) if isinstance(source, Atoms) else parts
     if not isinstance(source, Distribution | Transform):
         return source
     if id(source) not in copies:
         twin = copies[id(source)] = copy.copy(source)
-        vars(twin).update({key: _in_float64(part, copies) for key, part in vars(twin).items()})
+        vars(twin).update({key: in_float64(part, copies) for key, part in vars(source).items()})
         if isinstance(twin, Distribution):
             twin._validate_args = False
         if isinstance(twin, MixedDistribution):

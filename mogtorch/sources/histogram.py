@@ -40,7 +40,9 @@ class Histogram:
 def to_law(histogram: Histogram, names: Sequence[str]) -> Law:
     shape = histogram.batch_shape
     counts = point_rows(histogram.counts, "counts", shape)
-    edges = point_rows(histogram.edges, "edges", shape).detach().to(counts.device).contiguous()
+    edges = point_rows(histogram.edges, "edges", shape).to(counts.device).contiguous()
+    if edges.requires_grad and torch.is_grad_enabled():
+        raise InputError("a histogram is differentiable in its counts only; detach its edges")
     _check(edges, counts, names)
     total = counts.sum(1, keepdim=True)
     log_heights = safe_log(counts / total) - edges.diff(dim=1).log()

@@ -45,8 +45,10 @@ class Law(NamedTuple):
     @property
     def whole_entropy(self) -> Tensor:
         """With masses for the atoms and a density for the rest, as `log_prob` has them."""
-        parts = torch.cat([self.atoms.probs, self.share.unsqueeze(1)], 1)
-        return self.share * self.entropy + discrete_entropy(parts)
+        values, probs = self.atoms
+        masses = ((values.unsqueeze(1) == values.unsqueeze(2)) * probs.unsqueeze(1)).sum(2)
+        of_atoms = -(probs * masses.where(probs > 0, 1.0).log()).sum(1)
+        return self.share * self.entropy + discrete_entropy(self.share.unsqueeze(1)) + of_atoms
 
     @property
     def requires_grad(self) -> bool:

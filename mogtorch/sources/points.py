@@ -39,6 +39,12 @@ class Points(NamedTuple):
         return Points(self.values[:, :width].index_select(0, rows), weights, lengths)
 
 
+def half_steps(points: Points) -> Tensor:
+    """Half the smallest gap between each variable's values; 1/2 where there is only one."""
+    gaps = pad(points.values.diff(dim=1), (0, 1))
+    return gaps.where(gaps > 0, math.inf).amin(1).nan_to_num(posinf=1.0) / 2
+
+
 def stack(parts: Sequence[Points]) -> Points:
     """The rows of all the parts, padded to one width."""
     width = max(part.values.shape[1] for part in parts)

@@ -45,6 +45,8 @@ def test_a_repeated_value_is_an_atom():
     same_fit(mt.fit(mt.Assessed([90, 0, 30], [0.95, 0.4, 0.7], lower=0)), fit)
     inner = mt.fit(mt.Assessed([1, 5, 5, 9], [0.1, 0.3, 0.6, 0.9]))
     close(inner.distribution.cdf([1, 5 - 1e-9, 5, 9]), [0.1, 0.3, 0.6, 0.9], atol=0.01)
+    thrice = mt.fit(mt.Assessed([1, 5, 5, 5, 9], [0.1, 0.3, 0.4, 0.6, 0.9]))
+    close(thrice.relative_entropy, inner.relative_entropy, atol=1e-9)
     only = mt.fit(mt.Assessed([1, 1, 3, 3], [0, 0.25, 0.25, 1]))
     close([only.size, *only.atoms.probs], [0, 0.25, 0.75])
 

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 import mogtorch as mt
 from tests.samples import close, q, same_fit, untidy
@@ -72,6 +73,9 @@ def test_dtype(convert, dtype, expected):
 def test_no_tensor_is_made_on_the_default_device(exact):
     table = {str(seed): torch.tensor(untidy(seed)) for seed in range(8)}
     table["clump"] = torch.tensor(np.r_[q(2000), 1e-5 * q(30)])
+    table["expert"] = mt.Assessed([0, 0, 30, 90], [0, 0.4, 0.7, 0.95])
+    table["bins"] = mt.Histogram([0, 1, 3], [2, 6])
+    table["gamma"], table["counts"] = torch.distributions.Gamma(2.0, 1.0), stats.poisson(30)
     weights = {"0": torch.ones(600)}
     with torch.device("meta"):
         fit = mt.fit(table, weights=weights, upper={"7": 1}, exact=exact, backend="torch")

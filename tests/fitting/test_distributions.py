@@ -160,6 +160,11 @@ def test_every_spelling_of_a_batch_gives_the_same_fits():
         (td.Pareto(2.0, 3.0), stats.pareto(3, scale=2)),
         (td.HalfNormal(2.0), stats.halfnorm(scale=2)),
         (td.FisherSnedecor(4.0, 9.0), stats.f(4, 9)),
+        (td.Gumbel(1.0, 2.0), stats.gumbel_r(1, 2)),
+        (
+            td.TransformedDistribution(td.Exponential(1.0), td.AffineTransform(5, -2)),
+            stats.weibull_max(1, 5, 2),
+        ),
         (td.Poisson(40.0), stats.poisson(40)),
         (td.Binomial(50, torch.tensor(0.25)), stats.binom(50, 0.25)),
     ],
@@ -179,8 +184,13 @@ def test_discrete_distributions():
         fit = mt.fit(source)
         assert 0 <= fit.relative_entropy < 0.02
         assert fit.size <= 2
+        close(mt.relative_entropy(source, fit), fit.relative_entropy, atol=1e-5)
         close(fit.distribution.mean, source.mean(), rtol=0.01)
         assert fit.distribution.icdf(0) >= 0
+
+
+def test_a_gaussian_is_left_untransformed_at_any_offset():
+    assert mt.fit(stats.norm([100, 1e9], [1, 0.01])).power.isnan().all()
 
 
 def test_a_large_mixture_is_reduced():
@@ -262,6 +272,7 @@ def test_any_mix_of_sources():
         (stats.norm(), {"lower": 0}, "outside its bounds"),
         ({"h": mt.Histogram([0, 2, 1], [1, 1])}, {}, "'h', the bin from 2 to 1"),
         (mt.Histogram([0, 1, 2], [1, -1]), {}, "with count -1"),
+        (mt.Histogram(torch.arange(2.0, requires_grad=True), [1]), {}, "counts only"),
         (mt.Histogram([0, 1], [1, 1]), {}, "needs 3 edges"),
     ],
 )

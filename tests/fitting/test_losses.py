@@ -78,7 +78,10 @@ def test_relative_entropy_against_closed_forms():
     )
     close(mt.relative_entropy(stats.norm(), narrow), expected, atol=1e-8)
     close(mt.relative_entropy([0, 0, 0, 1], td.Bernoulli(leaf(0.25))), 0, atol=1e-14)
-    assert mt.relative_entropy(stats.norm(), mt.fit(stats.expon())).isinf()
+    for model in (mt.fit(stats.expon()), td.Exponential(1.0), td.Uniform(-1.0, 1.0)):
+        assert mt.relative_entropy(stats.norm(), model) == np.inf
+    with pytest.raises(mt.InputError, match="infinite at a bound"):
+        mt.relative_entropy(stats.beta(0.1, 0.1), td.Beta(0.1, 0.1))
 
 
 @pytest.mark.parametrize("loss", [mt.cross_entropy, mt.relative_entropy])

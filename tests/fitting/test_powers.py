@@ -70,3 +70,7 @@ def test_the_joint_power_is_a_minimum_and_never_worse():
     for step in (-0.01, 0.01):
         near = mt.fit(stats.expon(), power=joint["law"].power.item() + step, size=2)
         assert near.cross_entropy > joint["law"].cross_entropy
+
+
+def test_the_joint_search_does_not_exploit_rounded_values():
+    assert mt.fit(stats.poisson(3), size=2, power="joint").relative_entropy < 0.01

@@ -116,6 +116,9 @@ def test_an_assessed_atom_moves_with_its_value():
             [0, 1, 0, -4, 2, 3],
             {"size": 2},
         ),
+        (lambda p: td.Poisson(p[0]), [3], {"size": 2, "power": "gaussian"}),
+        (lambda p: td.Weibull(p[0], p[1]), [2, 0.8], {"size": 1}),
+        (lambda p: mt.Assessed([55, 66, 98], p), [0.1, 0.5, 0.9], {"size": 1}),
         (lambda p: mt.Histogram([0, 1, 3, 4], p), [2, 6, 1], {"size": 1}),
     ],
 )
