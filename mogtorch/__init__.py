@@ -1,4 +1,4 @@
-"""Small mixtures of Gaussians for thousands of variables at once.
+"""Small mixtures of Gaussians for thousands of variables at once, and decisions over them.
 
 The names in `__all__` are the public interface; the modules behind them are not.
 """
@@ -6,9 +6,10 @@ The names in `__all__` are the public interface; the modules behind them are not
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from mogtorch.errors import Error, FitWarning, InputError
+from mogtorch.errors import DiagramWarning, Error, FitWarning, InputError
 
 if TYPE_CHECKING:
+    from mogtorch.diagrams.diagram import Diagram
     from mogtorch.distributions.mixture import GaussianMixture
     from mogtorch.fitting.api import fit
     from mogtorch.fitting.criteria import Tradeoff, Within
@@ -22,6 +23,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Assessed",
+    "Diagram",
+    "DiagramWarning",
     "Error",
     "Fit",
     "FitWarning",
@@ -39,6 +42,7 @@ __all__ = [
 # These load on first use, so that `mogtorch --help` does not wait for PyTorch.
 _HOMES = {
     "Assessed": "sources.assessed",
+    "Diagram": "diagrams.diagram",
     "Fit": "fitting.result",
     "GaussianMixture": "distributions.mixture",
     "Histogram": "sources.histogram",

@@ -1,4 +1,4 @@
-"""The errors and the warning that mogtorch raises."""
+"""The errors and the warnings that mogtorch raises."""
 
 import sys
 import warnings
@@ -23,6 +23,14 @@ class FileError(InputError, OSError):
     """A file that cannot be read or written."""
 
 
+class TooLargeError(InputError):
+    """A diagram that would take more memory, or more numerical dimensions, than the limit."""
+
+
+class DiagramWarning(UserWarning):
+    """Some scenarios have no answer, or a model file left something open."""
+
+
 class FitWarning(UserWarning):
     """The call went through, but some variables or options were not treated as asked."""
 
@@ -31,7 +39,7 @@ class VariablesWarning(FitWarning):
     """Names the variables that need a look."""
 
 
-def warn(message: str, category: type[FitWarning] = FitWarning) -> None:
+def warn(message: str, category: type[UserWarning] = FitWarning) -> None:
     """Issue a warning that points at the caller's own line."""
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("mogtorch."):

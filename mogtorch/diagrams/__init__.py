@@ -1,0 +1,1 @@
+"""Influence diagrams: expressions, the model, its reduction, inference and analysis."""

@@ -1,0 +1,1 @@
+"""Tables, probabilities and polynomials that carry only the axes they depend on."""

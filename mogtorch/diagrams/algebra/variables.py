@@ -1,0 +1,36 @@
+"""The variables that tables and polynomials range over."""
+
+import itertools
+import os
+
+# A random start keeps this process's variables apart from those of a result sent from another.
+_SERIALS = itertools.count((1 + int.from_bytes(os.urandom(3))) << 36)
+
+
+class Variable(int):
+    """Discrete with `size` states, or continuous with a size of 0.
+
+    It is a serial number, so that tuples of variables sort and hash at full speed. Older
+    variables sort first. Iterate over a set of them only through `sorted`, or the order of sums,
+    and so their last digits, would change from run to run.
+    """
+
+    name: str
+    size: int
+
+    def __new__(cls, name: str, size: int = 0, serial: int | None = None) -> "Variable":
+        variable = super().__new__(cls, next(_SERIALS) if serial is None else serial)
+        variable.name, variable.size = name, size
+        return variable
+
+    def __reduce__(self) -> tuple[type, tuple[str, int, int]]:
+        return Variable, (self.name, self.size, int(self))
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+# The flattened batch. It sorts last, so that it is the innermost axis of every table.
+SCENARIO = Variable("scenario", 1, 1 << 62)
+
+Axes = tuple[Variable, ...]

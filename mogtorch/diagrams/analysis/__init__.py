@@ -1,0 +1,1 @@
+"""What a user gets back: posteriors, solutions, policies, risk profiles and sensitivities."""

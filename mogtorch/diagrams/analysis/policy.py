@@ -1,0 +1,169 @@
+"""A decision's policy, for reading and for use."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mogtorch import terminal
+from mogtorch.diagrams.algebra.polynomials import Polynomial
+from mogtorch.diagrams.algebra.tables import Table
+from mogtorch.diagrams.algebra.variables import SCENARIO, Variable
+from mogtorch.diagrams.algebra.workspace import current
+from mogtorch.diagrams.analysis.actions import Action, describe
+from mogtorch.diagrams.model.graph import ancestry
+from mogtorch.diagrams.model.nodes import Decision, DiscreteNode, State
+from mogtorch.diagrams.reduction.rules import Rule
+from mogtorch.errors import InputError
+
+if TYPE_CHECKING:
+    from mogtorch.diagrams.analysis.solution import Solution
+
+# Printing stops after this many cases, or this many where each needs a search.
+PRINTED_CASES = 1024
+PRINTED_SEARCHES = 32
+PRINTED_ROWS = 64
+# Draws that show where continuous observations lie.
+DRAWS = 1024
+
+
+class Row(NamedTuple):
+    """A node that is missing from `when` may be in any state. `thresholds` are those in `action`."""
+
+    when: dict[str, State]
+    action: str
+    thresholds: tuple[float, ...] = ()
+
+
+class Policy:
+    """What one decision does. It prints as a table, a linear rule or thresholds."""
+
+    def __init__(self, decision: Decision, rule: Rule, solution: "Solution") -> None:
+        self.name, self._decision, self._rule = decision.name, decision, rule
+        self._solution, self._question = solution, solution._question
+
+    @cached_property
+    def depends_on(self) -> tuple[str, ...]:
+        """Those of the nodes that the decision knows which can change it."""
+        return tuple(variable.name for variable in sorted(self._expanded.variables))
+
+    def decide(self, seen: Any = None) -> Any:
+        """As `Solution.decide`."""
+        return self._solution.decide(self.name, seen)
+
+    def rows(self, scenario: int = 0, max_cases: int | None = None) -> list[Row]:
+        """The policy in one scenario of the flattened batch, less the cases that cannot occur."""
+        count = math.prod(self._question.footprint.batch_shape)
+        if not isinstance(scenario, int) or not 0 <= scenario < count:
+            raise InputError(f"scenario must be from 0 to {count - 1}, but got {scenario!r}")
+        if (status := self._solution.status.flat[scenario]) != "ok":
+            return [Row({}, f"none: the status is {status}")]
+
+        @cache
+        def draws() -> Mapping[str, Tensor]:
+            drawn = self._solution.sample(DRAWS, seed=0)
+            return {name: own.reshape(DRAWS, -1)[:, scenario] for name, own in drawn.items()}
+
+        expanded, options = self._expanded, getattr(self._decision, "options", ())
+        axes = sorted(x for x in expanded.variables if x.size)
+        cases = itertools.product(*(range(axis.size) for axis in axes))
+        actions = {}
+        with self._question.active(), torch.no_grad():
+            rule = expanded.within({SCENARIO: Table.number(scenario, torch.int64)})
+            with replace(current(), batch_shape=()).active():
+                for case in itertools.islice(cases, max_cases):
+                    places = (Table.number(at, torch.int64) for at in case)
+                    own = rule.within(dict(zip(axes, places, strict=True)))
+                    if own.possible is None or own.possible.any():
+                        actions[case] = describe(own, options, draws)
+        nodes = [self._question.graph.nodes[axis.name] for axis in axes]
+        whole = max_cases is None or self._cases <= max_cases
+        return list(_grouped(actions, [n for n in nodes if isinstance(n, DiscreteNode)], whole))
+
+    def __repr__(self) -> str:
+        most = PRINTED_CASES if isinstance(self._rule.action, Polynomial) else PRINTED_SEARCHES
+        rows, name = self.rows(max_cases=most), terminal.printable(self.name)
+        count = math.prod(self._question.footprint.batch_shape)
+        note = f"\n(the first of {count:,} scenarios; rows(scenario) has others)" * (count > 1)
+        if len(rows) == 1 and not rows[0].when:
+            sign = ":" if self._rule.variable.size else " ="
+            return f"{name}{sign} {terminal.printable(rows[0].action)}{note}"
+        if len(rows) > PRINTED_ROWS or self._cases > most:
+            note = f"\n... rows() has all {self._cases:,} cases{note}"
+        columns = [each for each in self.depends_on if any(each in row.when for row in rows)]
+        lines = [[*columns, f"-> {self.name}"]] + [
+            [*(str(row.when.get(each, "any")) for each in columns), f"-> {row.action}"]
+            for row in rows[:PRINTED_ROWS]
+        ]
+        cells = [list(map(terminal.printable, line)) for line in lines]
+        return terminal.aligned(cells, len(columns) + 1) + note
+
+    @property
+    def _cases(self) -> int:
+        return math.prod(x.size for x in self._expanded.variables if x.size)
+
+    @cached_property
+    def _expanded(self) -> Rule:
+        with self._question.active():
+            rule = self._rule.expanded()
+            if not isinstance(rule.action, Polynomial):
+                return rule
+            terms = ((m, _squeezed(table)) for m, table in rule.action.coefficients().items())
+            return replace(rule, action=Polynomial(terms).pruned())
+
+
+def _squeezed(table: Table) -> Table:
+    """Without the axes along which it is constant, unless gradients would tell them apart."""
+    for axis in () if table.data.requires_grad else table.axes:
+        first = table.at({axis: Table.number(0, torch.int64)})
+        if (abs(table - first) <= abs(first) * 1e-13).all():
+            table = first
+    return table
+
+
+def _grouped(
+    actions: Mapping[tuple[int, ...], Action], nodes: Sequence[DiscreteNode], whole: bool
+) -> Iterator[Row]:
+    """Rows in order. If all cases are here, a node is left out where it changes nothing."""
+    if not nodes:
+        yield from (Row({}, *action) for action in actions.values())
+        return
+    branches: dict[int, dict[tuple[int, ...], Action]] = {}
+    merged: dict[tuple[int, ...], Action] = {}
+    for case, action in actions.items():
+        branches.setdefault(case[0], {})[case[1:]] = action
+        merged.setdefault(case[1:], action)
+    if whole and all(merged[case[1:]] == action for case, action in actions.items()):
+        yield from _grouped(dict(sorted(merged.items())), nodes[1:], whole)
+        return
+    for at, branch in branches.items():
+        for row in _grouped(branch, nodes[1:], whole):
+            yield row._replace(when={nodes[0].name: nodes[0].states[at], **row.when})
+
+
+def act(
+    policies: Mapping[Variable, Policy], variable: Variable, seen: Mapping[Variable, Table]
+) -> Table:
+    """A position or an amount. Earlier decisions that are not in `seen` follow their policies."""
+
+    def parents(x: Variable) -> list[Variable]:
+        used = sorted(policies[x]._expanded.variables - seen.keys())
+        if missing := [each.name for each in used if each not in policies]:
+            earlier = "" if x == variable else f", or else give {x.name!r} itself"
+            raise InputError(
+                f"the policy for {x.name!r} depends on {terminal.listed(missing, 10)}; "
+                f"put that in `seen`{earlier}"
+            )
+        return used
+
+    values = dict(seen)
+    for decision in ancestry([variable], parents):
+        rule = policies[decision]._expanded.rebatched()
+        point = {x: values[x] - rule.centres.get(x, 0) for x in sorted(rule.variables)}
+        values[decision] = rule.act(point) + rule.centres.get(decision, 0)
+    return values[variable]

@@ -1,0 +1,262 @@
+"""How a solution moves with information, with its parameters and with its uncertainties."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mogtorch import terminal
+from mogtorch.diagrams.analysis.posterior import Posterior
+from mogtorch.diagrams.analysis.solution import Solution
+from mogtorch.diagrams.analysis.wording import number
+from mogtorch.diagrams.model.expressions import Parameter, plain_number
+from mogtorch.diagrams.model.graph import ancestry
+from mogtorch.diagrams.model.names import about
+from mogtorch.diagrams.model.nodes import (
+    Chance,
+    Continuous,
+    Decision,
+    DiscreteDecision,
+    Node,
+    State,
+)
+from mogtorch.diagrams.reduction.question import Question, finite_numbers
+from mogtorch.errors import InputError
+
+# A parameter with no range of its own swings by this share, and a node between these quantiles.
+SWING = 0.1
+QUANTILES = (0.1, 0.9)
+# Switch points are looked for on this many intervals, each of which is then cut this often in 16.
+INTERVALS = 64
+REFINEMENTS = 7
+RISK_TOLERANCE = "risk_tolerance"
+
+
+class Swing(NamedTuple):
+    """The worth and the first decision's option with one input at `low`, and at `high`."""
+
+    name: str
+    low: State
+    high: State
+    at_low: float
+    at_high: float
+    choice_at_low: State | None
+    choice_at_high: State | None
+
+    @property
+    def width(self) -> float:
+        return abs(self.at_high - self.at_low)
+
+
+class SwitchPoint(NamedTuple):
+    """The best option is `below` just under `value`, and `above` just over it."""
+
+    value: float
+    below: State
+    above: State
+
+
+@dataclass(frozen=True, repr=False)
+class Tornado:
+    """`rows` has the widest swing first. `base` is the certainty equivalent with none."""
+
+    base: float
+    choice: State | None
+    rows: tuple[Swing, ...]
+
+    def __repr__(self) -> str:
+        lines = [["input", "low", "high", "worth at low", "worth at high", "swing"]]
+        for row in self.rows:
+            ends = [number(x) if isinstance(x, float) else str(x) for x in (row.low, row.high)]
+            worths = [
+                number(worth) + ("" if choice == self.choice else f" ({choice})")
+                for worth, choice in zip(row[3:5], row[5:], strict=True)
+            ]
+            lines.append([row.name, *ends, *worths, number(row.width)])
+        cells = [list(map(terminal.printable, line)) for line in lines]
+        choice = "" if self.choice is None else terminal.printable(f" ({self.choice})")
+        return f"Base {number(self.base)}{choice}\n{terminal.aligned(cells, 1)}"
+
+
+def value_of_information(question: Question, keys: Any, before: Any) -> Tensor:
+    """With an exponential utility, the price that leaves one indifferent is a plain difference."""
+    graph, nodes = question.graph, question.graph.several(keys)
+    if wrong := [node.name for node in nodes if not isinstance(node, Chance | Continuous)]:
+        raise InputError(f"information is about chance nodes, and {wrong[0]!r} is not one")
+    decisions = graph.decisions
+
+    def causes(node: Node) -> Sequence[Node]:
+        return () if isinstance(node, Decision) else node.parents
+
+    fixed = question.evidence
+    found = [x for x in ancestry(nodes, causes) if isinstance(x, Decision) and x not in fixed]
+    last = max(map(decisions.index, found), default=-1)
+    if before is None and last + 1 == len(decisions):
+        raise InputError(f"no decision comes after {terminal.listed([n.name for n in nodes], 5)}")
+    decision = decisions[last + 1] if before is None else graph.decision(before)
+    if decisions.index(decision) <= last:
+        raise InputError(
+            f"{terminal.listed([node.name for node in nodes], 5)} cannot be known before "
+            f"{decision.name!r}, since it depends on the decision {decisions[last].name!r}"
+        )
+    informed = replace(question, informed={decision: tuple(nodes)})
+    gain = Solution(informed).certainty_equivalent - Solution(question).certainty_equivalent
+    return gain if question.plans else gain - gain.detach().clamp(max=0)
+
+
+def tornado(question: Question, inputs: Any) -> Tornado:
+    """One solve, with a scenario for the base and for each end of each input."""
+    _require_one_scenario(question, "a tornado")
+    swings = _swings(question, inputs)
+    count = 1 + sum(map(len, swings.values()))
+    parameters, evidence, first = {}, {}, 1
+    for source, points in swings.items():
+        base = _base(question, source) if isinstance(source, Parameter) else None
+        column = [base] * first + list(points) + [base] * (count - first - len(points))
+        (parameters if isinstance(source, Parameter) else evidence)[source] = column
+        first += len(points)
+    solution = Solution(replace(question, gradients=False).setting(parameters).given(evidence))
+    worths = solution.certainty_equivalent.expand(count).tolist()
+    opening = opening_decision(question)
+    choices = np.broadcast_to(solution.decide(opening) if opening else None, count).tolist()
+    rows, first = [], 1
+    for source, points in swings.items():
+        ends = sorted(range(len(points)), key=lambda at: worths[first + at])
+        low, high = (ends[0], ends[-1]) if isinstance(source, Chance) else (0, 1)
+        results = (table[first + at] for table in (worths, choices) for at in (low, high))
+        rows.append(Swing(source.name, points[low], points[high], *results))
+        first += len(points)
+    rows.sort(key=lambda row: -math.inf if math.isnan(row.width) else -row.width)
+    return Tornado(worths[0], choices[0], tuple(rows))
+
+
+def switch_points(
+    question: Question, name: Any, low: Any, high: Any, decision: Any, seen: Any
+) -> list[SwitchPoint]:
+    _require_one_scenario(question, "switch points")
+    graph = question.graph
+    decision = opening_decision(question) if decision is None else graph.decision(decision)
+    if not isinstance(decision, DiscreteDecision):
+        raise InputError("name a `decision` that has options, and give what it has `seen`")
+    by_risk = name == RISK_TOLERANCE and name not in graph.parameters
+    parameter = None if by_risk else graph.parameter(name)
+    if parameter is not None:
+        low, high = (
+            own if end is None else end
+            for end, own in zip((low, high), _range(question, parameter), strict=True)
+        )
+    with about("low and high"):
+        low, high = float(finite_numbers(low)), float(finite_numbers(high))
+        if not low < high:
+            raise InputError(f"low must be below high, but got {low:g} and {high:g}")
+    question = replace(question, gradients=False)
+
+    def best(points: np.ndarray) -> np.ndarray:
+        asked = question.averse(points) if by_risk else question.setting({parameter: points})
+        return np.broadcast_to(Solution(asked).decide(decision, seen), points.shape)
+
+    grid = (np.geomspace if by_risk and low > 0 else np.linspace)(low, high, INTERVALS + 1)[None]
+    for _ in range(REFINEMENTS + 1):
+        options = best(grid)
+        changes = np.nonzero(options[:, 1:] != options[:, :-1])
+        left, right = grid[:, :-1][changes], grid[:, 1:][changes]
+        found = zip(
+            (left + right) / 2, options[:, :-1][changes], options[:, 1:][changes], strict=True
+        )
+        if not len(left):
+            break
+        grid = np.linspace(left, right, 17, axis=1)
+    return [SwitchPoint(float(value), below, above) for value, below, above in found]
+
+
+def opening_decision(question: Question) -> DiscreteDecision | None:
+    """The first decision left to take, if it has options and nothing to wait for."""
+    for decision in question.graph.decisions:
+        if decision not in question.evidence:
+            waits = any(node not in question.evidence for node in question.knows(decision))
+            return decision if isinstance(decision, DiscreteDecision) and not waits else None
+    return None
+
+
+def _require_one_scenario(question: Question, what: str) -> None:
+    if question.footprint.batch_shape:
+        raise InputError(
+            f"the batch is used for {what}, so the model and its evidence must be one scenario, "
+            f"but they have the shape {question.footprint.batch_shape}"
+        )
+
+
+def _swings(question: Question, inputs: Any) -> dict[Parameter | Node, Sequence[State]]:
+    """The values that each input takes."""
+    graph = question.graph
+    if inputs is None:
+        inputs = list(graph.parameters) + [node.name for node in _uncertainties(question)]
+    if not isinstance(inputs, Mapping):
+        inputs = dict.fromkeys([inputs] if isinstance(inputs, str | Node | Parameter) else inputs)
+    swings: dict[Parameter | Node, Sequence[State]] = {}
+    posterior = None
+    for key, ends in inputs.items():
+        source = (
+            graph.parameter(key)
+            if isinstance(key, Parameter) or key in graph.parameters
+            else graph.node(key)
+        )
+        with about(f"the swing of {source.name!r}"):
+            if (
+                not isinstance(source, Parameter | Chance | Continuous)
+                or source in question.evidence
+            ):
+                raise InputError("only parameters, and chance nodes with no evidence, can swing")
+            if ends is not None:
+                if not isinstance(ends, list | tuple) or len(ends) != 2:
+                    raise InputError(f"give a low and a high end, not {ends!r:.60}")
+                swings[source] = (
+                    ends if isinstance(source, Chance) else finite_numbers(ends).tolist()
+                )
+            elif isinstance(source, Parameter):
+                swings[source] = _range(question, source)
+            else:
+                posterior = (
+                    Posterior(replace(question, gradients=False))
+                    if posterior is None
+                    else posterior
+                )
+                own: Any = posterior[source]
+                swings[source] = (
+                    [state for state in source.states if own[state] > 0]
+                    if isinstance(source, Chance)
+                    else own.icdf(
+                        torch.tensor(QUANTILES, dtype=torch.float64, device="cpu")
+                    ).tolist()
+                )
+    return swings
+
+
+def _uncertainties(question: Question) -> list[Node]:
+    """The chance nodes that no open decision affects, less selectors and those that are sums."""
+    affected: set[Node] = set()
+    nodes = []
+    for node in question.graph.nodes.values():
+        if node in question.evidence:
+            continue
+        if isinstance(node, Decision) or not affected.isdisjoint(node.parents):
+            affected.add(node)
+        elif (isinstance(node, Chance) and node.selects is None) or (
+            isinstance(node, Continuous) and plain_number(node.std) != 0
+        ):
+            nodes.append(node)
+    return nodes
+
+
+def _base(question: Question, parameter: Parameter) -> float:
+    return question.numbers.get(parameter, parameter.data).item()
+
+
+def _range(question: Question, parameter: Parameter) -> tuple[float, float]:
+    base = _base(question, parameter)
+    low = base - SWING * abs(base) if parameter.low is None else parameter.low
+    return low, base + SWING * abs(base) if parameter.high is None else parameter.high

@@ -1,0 +1,191 @@
+"""A solved diagram."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from mogtorch import terminal
+from mogtorch.diagrams.algebra.polynomials import Polynomial
+from mogtorch.diagrams.algebra.tables import Table
+from mogtorch.diagrams.algebra.variables import Variable
+from mogtorch.diagrams.analysis.policy import Policy, act
+from mogtorch.diagrams.analysis.profile import RiskProfile, risk_profile
+from mogtorch.diagrams.analysis.simulation import simulate
+from mogtorch.diagrams.analysis.status import answer_status, evidence_status, masked
+from mogtorch.diagrams.analysis.wording import number
+from mogtorch.diagrams.model.evidence import Finding, read_evidence
+from mogtorch.diagrams.model.nodes import Decision, DiscreteDecision, Node, State
+from mogtorch.diagrams.reduction.assembly import assemble
+from mogtorch.diagrams.reduction.network import Step
+from mogtorch.diagrams.reduction.question import Question
+from mogtorch.diagrams.reduction.rules import Rule
+from mogtorch.diagrams.reduction.solving import solve
+from mogtorch.errors import InputError
+
+PRINTED_POLICIES = 8
+
+
+class Solution:
+    """Made by `Diagram.solve`. Tensors have the shape of the batch of scenarios.
+
+    Attributes:
+        certainty_equivalent: The sure amount that is worth as much as the policies.
+        exact: False if it took numerical integration or a search.
+        error: An estimate of the error of `certainty_equivalent`; 0 if exact.
+        status: For each scenario, "ok", "impossible" (the evidence), "diverges" or "unbounded".
+        policies: Each decision's `Policy`, by name.
+        steps: The operations of the reduction, in order.
+    """
+
+    def __init__(self, question: Question) -> None:
+        self._question = question
+        with question.active():
+            answer = solve(question)
+            self.status: np.ndarray = answer_status(question, answer)
+            self.certainty_equivalent = masked(answer.worth.result(), self.status != "impossible")
+            self.exact: bool = answer.error is None
+            self.error = self._masked(answer.error or Table.number(0))
+            self.steps: tuple[Step, ...] = tuple(answer.steps)
+            self._centres, self._rules = answer.centres, answer.rules
+            self.policies = {
+                node.name: Policy(node, self._rules.get(node.variable) or self._fixed(node), self)
+                for node in question.graph.decisions
+            }
+
+    @cached_property
+    def expected_value(self) -> Tensor:
+        """The value's mean under the policies."""
+        if self._question.risk_tolerance is None:
+            return self.certainty_equivalent
+        with self._question.active():
+            return self._masked(solve(self._decided, self._centres).worth)
+
+    def decide(self, name: Any, seen: Any = None) -> Any:
+        """What the decision does on seeing this: an option, or an amount as a tensor.
+
+        `seen` needs only what the policy depends on, and earlier decisions that it leaves out
+        follow their own policies. For a batch, options come as a NumPy array.
+        """
+        decision = self._question.graph.decision(name)
+        question, findings = self._seeing(seen)
+        valid = np.broadcast_to(self.status == "ok", question.footprint.batch_shape)
+        with question.active():
+            action = self._act(decision, findings).result()
+        if not isinstance(decision, DiscreteDecision):
+            return masked(action, valid)
+        options = np.array([*decision.options, None], dtype=object)
+        return options[np.where(valid, action.cpu().numpy(), -1)]
+
+    def worth(self, name: Any, seen: Any = None) -> dict[State, Tensor]:
+        """The certainty equivalent of the whole value if each option is taken, given `seen`.
+
+        Later decisions are optimal. With nothing seen, an option is taken whatever is observed.
+        """
+        decision = self._question.graph.decision(name)
+        if not isinstance(decision, DiscreteDecision):
+            raise InputError(
+                f"{decision.name!r} has no options; solve with an amount for it in the evidence"
+            )
+        question, findings = self._seeing(seen)
+        known = self._question.knows(decision)
+        if unseen := [
+            node.name for node in findings if node not in (*known, *self._question.evidence)
+        ]:
+            raise InputError(f"{decision.name!r} does not observe {terminal.listed(unseen, 10)}")
+        earlier = [node for node in known if isinstance(node, Decision) and node not in findings]
+        with question.active():
+            taken = {node: self._act(node, findings).result() for node in earlier if findings}
+        question = question.given({node: Finding(own, False) for node, own in taken.items()})
+        worths = {}
+        with question.active():
+            for option in decision.options:
+                forced = question.given({decision: option})
+                answer = solve(forced)
+                if not worths and findings:
+                    evidence_status(forced, answer.possible)
+                worths[option] = masked(
+                    answer.worth.result(), answer.possible.result().cpu().numpy()
+                )
+        return worths
+
+    def risk_profile(self, policy: Any = None) -> RiskProfile:
+        """The value's distribution. `policy` replaces the policies of the decisions that it names."""
+        question = self._decided.following(policy)
+        valid = np.broadcast_to(self.status == "ok", question.footprint.batch_shape)
+        with question.active():
+            assembly = assemble(question, centres := self._centres_for(question))
+            return risk_profile(assembly, valid, lambda: solve(question, centres).worth)
+
+    def sample(self, count: int, seed: int | None = None) -> dict[str, Tensor]:
+        """`(count, *batch)` draws of every node under the policies, as `Diagram.sample` gives."""
+        return simulate(self._decided, count, seed, self._centres, self.status == "ok")
+
+    def __repr__(self) -> str:
+        def shown(result: Tensor) -> str:
+            if not result.ndim:
+                return number(result.item())
+            known = result.detach()[result.isfinite()]
+            low, high = (number(end.item()) for end in known.aminmax())
+            return f"{low} to {high} over {result.numel():,} scenarios"
+
+        neutral = self._question.risk_tolerance is None
+        line = "Expected value" if neutral else "Certainty equivalent"
+        line += f" {shown(self.certainty_equivalent)}"
+        if not self.exact:
+            line += f" (numerical, within {self.error.nan_to_num().max().item():.1g})"
+        policies = [repr(policy) for policy in list(self.policies.values())[:PRINTED_POLICIES]]
+        if left := len(self.policies) - len(policies):
+            policies.append(f"... and {left:,} more in .policies")
+        return "\n\n".join([line, *policies])
+
+    @property
+    def _decided(self) -> Question:
+        """The same question, risk-neutral and with every decision following its policy."""
+        decisions = self._question.graph.decisions
+        plans = {
+            node: self._rules[node.variable] for node in decisions if node.variable in self._rules
+        }
+        return replace(self._question, plans=plans, risk_tolerance=None)
+
+    def _centres_for(self, question: Question) -> dict[Variable, Table]:
+        """Ours, if they still fit its batch, less those of decisions that it fixes."""
+        if question.footprint.batch_shape != self._question.footprint.batch_shape:
+            return {}
+        fixed = {node.variable for node in question.evidence}
+        if fixed.isdisjoint(self._centres):
+            return self._centres
+        return {x: centre for x, centre in self._centres.items() if x not in fixed}
+
+    def _fixed(self, decision: Decision) -> Rule:
+        finding = self._question.evidence.get(decision)
+        action = finding.table().map(Tensor.double) if finding else Table.number(0)
+        shape = self._question.footprint.batch_shape
+        return Rule(decision.variable, Polynomial.constant(action), batch_shape=shape)
+
+    def _seeing(self, seen: Any) -> tuple[Question, dict[Node, Finding]]:
+        findings = read_evidence(self._question.graph, seen, "seen")
+        question = self._question.given(findings, "seen")
+        for node, finding in findings.items():
+            if finding.partial:
+                raise InputError(f"seen: {node.name!r} has missing values")
+            if (own := self._question.evidence.get(node)) and not own.partial:
+                with question.active():
+                    if not own.table().equals(finding.table()).all():
+                        raise InputError(
+                            f"seen: {node.name!r} differs from the solution's evidence"
+                        )
+        return question, findings
+
+    def _act(self, decision: Decision, findings: Mapping[Node, Finding]) -> Table:
+        policies = {policy._rule.variable: policy for policy in self.policies.values()}
+        seen = {
+            node.variable: own.table() for node, own in findings.items() if node is not decision
+        }
+        return act(policies, decision.variable, seen)
+
+    def _masked(self, table: Table) -> Tensor:
+        return masked(table.result(), self.status == "ok")

@@ -1,0 +1,84 @@
+"""Scenarios that have no answer: an error if all are so, and otherwise a flag and a warning."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mogtorch import terminal
+from mogtorch.diagrams.algebra.tables import Table
+from mogtorch.diagrams.model.evidence import describe
+from mogtorch.diagrams.model.nodes import Decision
+from mogtorch.diagrams.reduction.assembly import assemble
+from mogtorch.diagrams.reduction.inference import Inference
+from mogtorch.diagrams.reduction.question import Question
+from mogtorch.diagrams.reduction.solving import Answer
+from mogtorch.errors import DiagramWarning, InputError, warn
+
+
+def evidence_status(question: Question, possible: Table) -> np.ndarray:
+    return _status(_impossible(question, possible))
+
+
+def answer_status(question: Question, answer: Answer) -> np.ndarray:
+    worth, faults = answer.worth, _impossible(question, answer.possible)
+    diverges = worth.equals(-math.inf) & answer.possible
+    values = terminal.listed([node.name for node in question.graph.values], 5)
+    faults["diverges"] = (
+        diverges,
+        f"the expected utility diverges: the losses in {values} grow too fast for this "
+        "risk_tolerance; raise it",
+    )
+    blamed = terminal.listed([x.name for x in answer.unbounded] or ["a real decision"], 5)
+    faults["unbounded"] = (
+        ~worth.map(torch.isfinite) & ~diverges & answer.possible,
+        f"the value has no maximum in {blamed}: it is unbounded; give the decision bounds, or "
+        "a cost that grows with its square",
+    )
+    return _status(faults)
+
+
+def masked(result: Tensor, valid: np.ndarray) -> Tensor:
+    """`(*batch, ...)`, with NaN for the scenarios that are not valid."""
+    valid = np.asarray(valid)
+    if valid.all():
+        return result
+    mask = torch.tensor(valid, device=result.device)
+    return torch.where(mask.view(valid.shape + (1,) * (result.ndim - valid.ndim)), result, math.nan)
+
+
+def _status(faults: Mapping[str, tuple[Table, str]]) -> np.ndarray:
+    marks = {name: table.result().cpu().numpy() for name, (table, _) in faults.items()}
+    status = np.select(list(marks.values()), list(marks), "ok")
+    found = [name for name in faults if (status == name).any()]
+    if not (status == "ok").any():
+        raise InputError("; ".join(faults[name][1] for name in found))
+    if found:
+        causes = (
+            f"in scenario {terminal.listed(np.flatnonzero(marks[name]).tolist(), 10)}, "
+            + faults[name][1]
+            for name in found
+        )
+        warn(f"some scenarios have no answer (see .status); {'; '.join(causes)}", DiagramWarning)
+    return status
+
+
+def _impossible(question: Question, possible: Table) -> dict[str, tuple[Table, str]]:
+    """The message names the first finding that the earlier ones rule out."""
+    if possible.all():
+        return {"impossible": (~possible, "")}
+    decided = {node: own for node, own in question.evidence.items() if isinstance(node, Decision)}
+    findings = [item for item in question.evidence.items() if item[0] not in decided]
+    low, high = 0, len(findings)
+    while high - low > 1:
+        middle = (low + high) // 2
+        fewer = replace(question, evidence=decided | dict(findings[:middle]))
+        holds = Inference(assemble(fewer, values=False).network).possible.all()
+        low, high = (middle, high) if holds else (low, middle)
+    others = [describe(*item) for item in [*decided.items(), *findings[:low]]]
+    given = f" given {', '.join(others[-8:])}" + " and more" * (len(others) > 8) if others else ""
+    message = f"the evidence {describe(*findings[low])} is impossible{given}"
+    return {"impossible": (~possible, message)}

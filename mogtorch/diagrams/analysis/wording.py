@@ -1,0 +1,29 @@
+"""Numbers and polynomials as text."""
+
+import math
+from collections.abc import Iterable
+
+from mogtorch.diagrams.algebra.polynomials import Monomial
+
+# A long rule shows its largest terms only.
+MOST_TERMS = 12
+
+
+def number(value: float) -> str:
+    """Six digits, and all of a large whole part."""
+    return f"{value:.0f}" if 1e6 <= abs(value) < 1e15 else f"{value + 0.0:.6g}"
+
+
+def expression(terms: Iterable[tuple[Monomial, float]]) -> str:
+    """Variables in the order added, and the constant last."""
+    used = [(monomial, c) for monomial, c in terms if c]
+    shown = sorted(used, key=lambda term: -abs(term[1]) if term[0] else -math.inf)[:MOST_TERMS]
+    text = ""
+    for monomial, c in sorted(shown, key=lambda term: (-len(term[0]), term[0])):
+        factors = [x.name for x in monomial]
+        if number(abs(c)) != "1" or not factors:
+            factors.insert(0, number(abs(c)))
+        sign = (" - " if c < 0 else " + ") if text else "-" * (c < 0)
+        text += sign + " * ".join(factors)
+    left = len(used) - len(shown)
+    return (text or "0") + (f" + {left} smaller terms" if left else "")

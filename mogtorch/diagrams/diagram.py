@@ -1,0 +1,284 @@
+"""`Diagram`: the door of the diagrams layer."""
+
+import importlib
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from types import MappingProxyType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mogtorch import files
+from mogtorch.diagrams.algebra.workspace import MEMORY_LIMIT
+from mogtorch.diagrams.analysis import sensitivity
+from mogtorch.diagrams.analysis.posterior import Posterior
+from mogtorch.diagrams.analysis.simulation import simulate
+from mogtorch.diagrams.analysis.solution import Solution
+from mogtorch.diagrams.model import mixtures
+from mogtorch.diagrams.model.expressions import Parameter
+from mogtorch.diagrams.model.graph import Graph
+from mogtorch.diagrams.model.names import about
+from mogtorch.diagrams.model.nodes import (
+    Chance,
+    Continuous,
+    Decision,
+    DiscreteDecision,
+    DiscreteNode,
+    Node,
+    Nodes,
+    RealDecision,
+    State,
+    Value,
+)
+from mogtorch.diagrams.reduction.question import Question, finite_numbers
+from mogtorch.errors import InputError
+
+
+class Diagram:
+    """An influence diagram of discrete nodes, Gaussians and their mixtures.
+
+    Nodes combine with `+ - *`, `/` by a constant, `** 2` and `sum()`, and `node.cases(...)` picks
+    by a discrete node's state. Any number may be a tensor, whose shape is a batch of scenarios.
+    A computation that would need more than `memory_limit` bytes is refused.
+
+    >>> d = Diagram()
+    >>> x = d.gaussian("x", mean=0, std=1)
+    >>> guess = d.decision("guess", observes=[d.gaussian("y", mean=x, std=1)])
+    >>> _ = d.value("miss", -((guess - x) ** 2))
+    >>> d.solve()
+    Expected value -0.5
+    <BLANKLINE>
+    guess = 0.5 * y
+    """
+
+    def __init__(self, title: str = "", *, memory_limit: float = MEMORY_LIMIT) -> None:
+        if not isinstance(title, str):
+            raise InputError(f"title must be a string, but got {title!r:.60}")
+        self.title, self._graph = title, Graph()
+        self.memory_limit = memory_limit
+
+    @property
+    def memory_limit(self) -> float:
+        return self._graph.memory_limit
+
+    @memory_limit.setter
+    def memory_limit(self, limit: float) -> None:
+        if not isinstance(limit, Real) or not limit > 0:
+            raise InputError(f"memory_limit must be a number of bytes, but got {limit!r:.60}")
+        self._graph.memory_limit = limit
+
+    @property
+    def nodes(self) -> Mapping[str, Node]:
+        """By name, in the order added."""
+        return MappingProxyType(self._graph.nodes)
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        return MappingProxyType(self._graph.parameters)
+
+    def __getitem__(self, name: str) -> Any:
+        """The node or parameter of this name."""
+        return self._graph.parameters.get(name) or self._graph.node(name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._graph.nodes or name in self._graph.parameters
+
+    def parameter(
+        self, name: str, value: Any, low: float | None = None, high: float | None = None
+    ) -> Parameter:
+        """A named number for use in expressions. A tornado swings it from `low` to `high`."""
+        with about(f"parameter {name!r}"):
+            self._graph.check_name(name)
+            data = finite_numbers(value)
+            ends = [None if end is None else finite_numbers(end) for end in (low, high)]
+            if any(end is not None and end.ndim for end in ends):
+                raise InputError("low and high must be single numbers")
+            low, high = (None if end is None else float(end) for end in ends)
+            if low is not None and high is not None and low > high:
+                raise InputError(f"low must not be above high, but got {low:g} and {high:g}")
+        self._graph.parameters[name] = Parameter(name, data, low, high)
+        return self._graph.parameters[name]
+
+    def discrete(self, name: str, states: Sequence[State], probs: Any, given: Any = ()) -> Chance:
+        """A chance node. `probs` is `(*batch, *given's states, states)`, or nested dicts by state."""
+        with about(f"node {name!r}"):
+            parents = self._graph.several(given)
+            if wrong := [node.name for node in parents if not isinstance(node, DiscreteNode)]:
+                raise InputError(f"it cannot depend on {wrong[0]!r}, which is not discrete")
+            if len(set(parents)) < len(parents):
+                raise InputError("`given` lists a node twice")
+            discrete = [node for node in parents if isinstance(node, DiscreteNode)]
+            self._graph.add(node := Chance(name, states, probs, discrete))
+        return node
+
+    def gaussian(self, name: str, mean: Any, std: Any) -> Continuous:
+        """A Gaussian whose mean is linear in continuous nodes. A std of 0 makes it deterministic."""
+        with about(f"node {name!r}"):
+            self._graph.add(node := Continuous(name, mean, std))
+        return node
+
+    def mixture(self, name: str, fit_or_mixture: Any) -> Continuous:
+        """One variable in original units, from a `Fit` or a `GaussianMixture`.
+
+        Its `selector` is a discrete node named "<name>.selector". A batch is one of scenarios.
+        """
+        return mixtures.add_one(self._graph, name, fit_or_mixture)
+
+    def mixtures(self, fit_or_mixture: Any, names: str | Sequence[str] | None = None) -> Nodes:
+        """A node for each variable along the batch's last axis; other axes are scenarios.
+
+        `names` is a list or a prefix for their numbers. A fit's own names are the default.
+        """
+        return mixtures.add_many(self._graph, fit_or_mixture, names)
+
+    def decision(
+        self,
+        name: str,
+        options: Sequence[State] | None = None,
+        observes: Any = (),
+        *,
+        lower: Any = None,
+        upper: Any = None,
+    ) -> Any:
+        """A choice among `options`, or without them a real amount, which may have bounds.
+
+        Decisions are taken in the order added. Each remembers what earlier ones saw and chose.
+        """
+        with about(f"node {name!r}"):
+            if options is not None and (lower is not None or upper is not None):
+                raise InputError("only a real decision, which has no options, takes bounds")
+            node: Decision = (
+                RealDecision(name, lower, upper)
+                if options is None
+                else DiscreteDecision(name, options)
+            )
+            node.observes = tuple(dict.fromkeys(self._graph.several(observes)))
+            if wrong := [each.name for each in node.observes if isinstance(each, Value)]:
+                raise InputError(f"it cannot observe the value node {wrong[0]!r}")
+            self._graph.add(node)
+        return node
+
+    def value(self, name: str, expression: Any) -> Value:
+        """An amount to maximise, at most quadratic in continuous nodes. Value nodes add up."""
+        with about(f"node {name!r}"):
+            self._graph.add(node := Value(name, expression))
+        return node
+
+    def posterior(
+        self, evidence: Any = None, *, policy: Any = None, parameters: Any = None
+    ) -> Posterior:
+        """Every node's distribution given `evidence`, a dict by name, which may fix decisions too.
+
+        For a batch, give a tensor of values or a list of states, with NaN or None where a
+        scenario has no evidence.
+        """
+        return Posterior(Question.of(self._graph, evidence, None, policy, parameters))
+
+    def solve(
+        self,
+        evidence: Any = None,
+        risk_tolerance: Any = None,
+        *,
+        policy: Any = None,
+        parameters: Any = None,
+    ) -> Solution:
+        """The policies that maximise expected utility, and what they are worth.
+
+        Args:
+            evidence: As for `posterior`. Every decision knows it.
+            risk_tolerance: Utility is `-exp(-value / risk_tolerance)`; with None, the value.
+            policy: What some decisions must do, by name: an option or amount; cases of options, or
+                a linear expression; a dict with a score for each option; or a solution's policy.
+            parameters: Other values for named parameters.
+        """
+        return Solution(self._question(evidence, risk_tolerance, policy, parameters))
+
+    def sample(
+        self,
+        count: int,
+        evidence: Any = None,
+        *,
+        policy: Any = None,
+        parameters: Any = None,
+        seed: int | None = None,
+    ) -> dict[str, Tensor]:
+        """`(count, *batch)` draws of every node, with states as their positions.
+
+        Each decision needs a `policy`, as for `solve`, or a place in the evidence.
+        """
+        return simulate(Question.of(self._graph, evidence, None, policy, parameters), count, seed)
+
+    def value_of_information(
+        self,
+        node: Any,
+        before: Any = None,
+        *,
+        evidence: Any = None,
+        risk_tolerance: Any = None,
+        parameters: Any = None,
+    ) -> Tensor:
+        """The most to pay for seeing a chance node, or a list of them, before a decision.
+
+        By default that is the first decision which the node does not depend on.
+        """
+        question = self._question(evidence, risk_tolerance, None, parameters)
+        return sensitivity.value_of_information(question, node, before)
+
+    def tornado(
+        self,
+        inputs: Any = None,
+        *,
+        evidence: Any = None,
+        risk_tolerance: Any = None,
+        parameters: Any = None,
+    ) -> sensitivity.Tornado:
+        """The certainty equivalent with one input at a time at its low and its high end.
+
+        `inputs` lists parameters and chance nodes, or maps them to `(low, high)`. The default is
+        every parameter and every uncertainty that no decision affects. A node swings as evidence:
+        between its worst and best state, or its 10th and 90th percentile.
+        """
+        with torch.no_grad():
+            question = self._question(evidence, risk_tolerance, None, parameters)
+            return sensitivity.tornado(question, inputs)
+
+    def switch_points(
+        self,
+        parameter: Any,
+        low: float | None = None,
+        high: float | None = None,
+        *,
+        decision: Any = None,
+        seen: Any = None,
+        evidence: Any = None,
+        risk_tolerance: Any = None,
+        parameters: Any = None,
+    ) -> list[sensitivity.SwitchPoint]:
+        """Where the best option changes as a parameter, or "risk_tolerance", runs from low to high.
+
+        `decision` is the first one by default. Two changes within 1/64 of the range can be missed.
+        """
+        with torch.no_grad():
+            question = self._question(evidence, risk_tolerance, None, parameters)
+            return sensitivity.switch_points(question, parameter, low, high, decision, seen)
+
+    def save(self, path: files.FilePath) -> None:
+        """Write a TOML model file, or BIFXML if the name ends in .xml or .bifxml."""
+        # Files and pictures are layers above this one, so they are found by name.
+        importlib.import_module("mogtorch.io.diagrams").save_diagram(self, path)
+
+    def _repr_svg_(self) -> str:
+        return str(importlib.import_module("mogtorch.plot.diagrams").draw(self))
+
+    def __repr__(self) -> str:
+        kinds = [
+            node.kind for node in self._graph.nodes.values() if not getattr(node, "selects", 0)
+        ]
+        counts = ", ".join(f"{kinds.count(kind):,} {kind}" for kind in dict.fromkeys(kinds))
+        return f"<diagram{f' {self.title!r}' if self.title else ''}: {counts or 'empty'}>"
+
+    def _question(self, *arguments: Any) -> Question:
+        if not self._graph.values:
+            raise InputError("the diagram has no value node; add one, or ask for its posterior")
+        return Question.of(self._graph, *arguments)

@@ -1,0 +1,1 @@
+"""What a user writes down: expressions, nodes and evidence."""

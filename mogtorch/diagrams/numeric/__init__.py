@@ -1,0 +1,1 @@
+"""The parts of a value that have no closed form, and how they are evaluated."""

@@ -1,0 +1,1 @@
+"""The reduction procedure, and the network that it works on."""

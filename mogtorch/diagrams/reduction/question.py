@@ -1,0 +1,165 @@
+"""A diagram with all that one call adds to it, checked once."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mogtorch.diagrams.model.evidence import Finding, read_evidence
+from mogtorch.diagrams.model.expressions import Expression, as_expression, as_numbers
+from mogtorch.diagrams.model.graph import Footprint, Graph
+from mogtorch.diagrams.model.names import about
+from mogtorch.diagrams.model.nodes import Decision, DiscreteDecision, Node
+from mogtorch.diagrams.reduction.rules import Rule
+from mogtorch.errors import InputError
+
+Numbers = Tensor | np.ndarray
+# A rule from a solution; an expression for the action; or a score for each option.
+Plan = Rule | Expression | tuple[Expression, ...]
+
+
+@dataclass(frozen=True)
+class Question:
+    """`numbers` replaces constants: parameters that were set, and copies of the model's tensors,
+    so that what is worked out later does not see an optimiser's next step.
+
+    `informed` adds to what decisions observe.
+    """
+
+    graph: Graph
+    footprint: Footprint
+    numbers: Mapping[Expression, Numbers]
+    gradients: bool
+    evidence: Mapping[Node, Finding] = field(default_factory=dict)
+    plans: Mapping[Node, Plan] = field(default_factory=dict)
+    risk_tolerance: Numbers | None = None
+    informed: Mapping[Node, tuple[Node, ...]] = field(default_factory=dict)
+
+    @staticmethod
+    def of(
+        graph: Graph,
+        evidence: Any = None,
+        risk_tolerance: Any = None,
+        policy: Any = None,
+        parameters: Any = None,
+    ) -> "Question":
+        numbers = {constant: _copy(constant.data) for constant in graph.tensors}
+        question = Question(graph.copy(), graph.footprint, numbers, torch.is_grad_enabled())
+        question = question.setting(parameters).given(evidence).following(policy)
+        return question if risk_tolerance is None else question.averse(risk_tolerance)
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        workspace = self.footprint.workspace(self.graph.memory_limit)
+        with workspace.active(), torch.set_grad_enabled(self.gradients):
+            yield
+
+    def given(self, evidence: Any, what: str = "evidence") -> "Question":
+        findings, footprint = read_evidence(self.graph, evidence, what), self.footprint
+        for node, finding in findings.items():
+            with about(f"{what} for {node.name!r}"):
+                footprint = footprint.including(finding.data)
+            findings[node] = finding._replace(data=_copy(finding.data))
+        plans = {node: plan for node, plan in self.plans.items() if node not in findings}
+        return replace(
+            self, footprint=footprint, evidence={**self.evidence, **findings}, plans=plans
+        )
+
+    def setting(self, parameters: Any) -> "Question":
+        numbers, footprint = dict(self.numbers), self.footprint
+        for key, value in _entries(parameters, "parameters"):
+            parameter = self.graph.parameter(key)
+            with about(f"parameter {parameter.name!r}"):
+                data = finite_numbers(value)
+                numbers[parameter], footprint = _copy(data), footprint.including(data)
+        return replace(self, numbers=numbers, footprint=footprint)
+
+    def following(self, policy: Any) -> "Question":
+        question = self
+        for key, entry in _entries(policy, "policy"):
+            decision = self.graph.decision(key)
+            with about(f"the policy for {decision.name!r}"):
+                question = question._following(decision, getattr(entry, "_rule", entry))
+        return question
+
+    def observes(self, decision: Decision) -> tuple[Node, ...]:
+        return decision.observes + self.informed.get(decision, ())
+
+    def knows(self, decision: Decision) -> list[Node]:
+        """What it observes and remembers."""
+        known: list[Node] = []
+        for each in self.graph.decisions:
+            known += self.observes(each)
+            if each is decision:
+                break
+            known.append(each)
+        return list(dict.fromkeys(known))
+
+    def _following(self, decision: Decision, entry: Any) -> "Question":
+        if not isinstance(entry, Rule | Expression | Mapping):
+            return self.given({decision: entry}, "the action")
+        plan: Plan
+        if isinstance(entry, Rule):
+            if entry.variable != decision.variable:
+                raise InputError("it belongs to another decision or another diagram")
+            plan, footprint = entry, self.footprint.including(np.empty(entry.batch_shape))
+        else:
+            plan, footprint = self._written_plan(decision, entry)
+        evidence = {node: own for node, own in self.evidence.items() if node is not decision}
+        return replace(
+            self, footprint=footprint, evidence=evidence, plans={**self.plans, decision: plan}
+        )
+
+    def _written_plan(self, decision: Decision, entry: Any) -> tuple[Plan, Footprint]:
+        discrete = isinstance(decision, DiscreteDecision)
+        if isinstance(entry, Mapping):
+            if not isinstance(decision, DiscreteDecision):
+                raise InputError("a real decision takes a number or a linear expression")
+            expressions, most = tuple(map(as_expression, decision.in_order(entry))), 2
+        else:
+            expressions, most = (entry,), 0 if discrete else 1
+        used, footprint = self.graph.inspect(expressions, self.footprint, words=not most)
+        if any(expression.degree > most for expression in expressions):
+            raise InputError(
+                "give an option, cases of options, or a dict with a score for each option that is "
+                "at most quadratic"
+                if discrete
+                else "it must be linear"
+            )
+        known = {*self.knows(decision), *self.evidence}
+        if unseen := [node.name for node in used if node not in known]:
+            raise InputError(f"it uses {unseen[0]!r}, which the decision does not observe")
+        return (expressions if isinstance(entry, Mapping) else entry), footprint
+
+    def averse(self, risk_tolerance: Any) -> "Question":
+        data = as_numbers(risk_tolerance)
+        if data is None or isinstance(risk_tolerance, bool) or not bool((data > 0).all()):
+            raise InputError(
+                f"risk_tolerance must be above 0, or None for none, but got {risk_tolerance!r:.60}"
+            )
+        with about("risk_tolerance"):
+            footprint = self.footprint.including(data)
+        neutral = bool((data == math.inf).all())
+        return replace(self, footprint=footprint, risk_tolerance=None if neutral else _copy(data))
+
+
+def finite_numbers(value: Any) -> Numbers:
+    data = as_numbers(value)
+    if data is None or not bool((abs(data) < math.inf).all()):
+        raise InputError(f"expected finite numbers, but got {value!r:.60}")
+    return data
+
+
+def _entries(mapping: Any, what: str) -> list[tuple[Any, Any]]:
+    if not isinstance(mapping, Mapping | None):
+        raise InputError(f"{what} must be a dict by name, but got {mapping!r:.60}")
+    return list(mapping.items()) if mapping else []
+
+
+def _copy(data: Numbers) -> Numbers:
+    return data.clone() if isinstance(data, Tensor) else data
