@@ -2,7 +2,7 @@
 
 python3 dev.py example        fit the weather table
 python3 dev.py test           lint, types, layout, tests, and a run from the built wheel
-python3 dev.py bench NAME     speed, accuracy, scaling or sources; further arguments go to it
+python3 dev.py bench NAME     one of the scripts in benchmarks/; further arguments go to it
 """
 
 import hashlib

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from mogtorch.fitting.criteria import Tradeoff, Within
     from mogtorch.fitting.entropy import cross_entropy, relative_entropy
     from mogtorch.fitting.result import Fit
+    from mogtorch.io.diagrams import load_diagram
     from mogtorch.io.saved import load
     from mogtorch.sources.assessed import Assessed
     from mogtorch.sources.histogram import Histogram
@@ -36,6 +37,7 @@ __all__ = [
     "cross_entropy",
     "fit",
     "load",
+    "load_diagram",
     "relative_entropy",
 ]
 
@@ -51,6 +53,7 @@ _HOMES = {
     "cross_entropy": "fitting.entropy",
     "fit": "fitting.api",
     "load": "io.saved",
+    "load_diagram": "io.diagrams",
     "relative_entropy": "fitting.entropy",
 }
 

@@ -11,16 +11,21 @@ from mogtorch.errors import FileError, InputError
 FilePath = str | os.PathLike[str]
 
 
-def read_bytes(path: FilePath) -> bytes:
+def read_bytes(path: FilePath, limit: int | None = None) -> bytes:
+    source = checked(path)
     try:
-        return _checked(path).read_bytes()
-    except OSError as error:
-        raise FileError(f"cannot read {path}: {error.strerror or error}") from error
+        with source.open("rb") as file:
+            data = file.read(-1 if limit is None else limit + 1)
+    except (OSError, ValueError) as error:
+        raise FileError(f"cannot read {path}: {getattr(error, 'strerror', '') or error}") from error
+    if limit is not None and len(data) > limit:
+        raise FileError(f"cannot read {path}: it is larger than the limit of {limit / 1e6:g} MB")
+    return data
 
 
 def write_atomically(path: FilePath, text: str) -> None:
     """Write UTF-8 text so that the path holds either all of it or what it held before."""
-    given, data = _checked(path), text.encode("utf-8", "backslashreplace")
+    given, data = checked(path), text.encode("utf-8", "backslashreplace")
     target = given.resolve()
     temporary = target.parent / f".mogtorch-{uuid.uuid4().hex}.tmp"
     try:
@@ -41,7 +46,7 @@ def write_atomically(path: FilePath, text: str) -> None:
             temporary.unlink()
 
 
-def _checked(path: FilePath) -> Path:
+def checked(path: FilePath) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be a string or a Path, but got a {type(path).__name__}")
     return Path(path)

@@ -20,7 +20,7 @@ def shortened(text: str, width: int) -> str:
     return set_cell_size(text, width - 2 - cell_len(tail)) + ".." + tail
 
 
-def listed(names: Sequence[str], most: int | None = None) -> str:
+def listed(names: Sequence[object], most: int | None = None) -> str:
     """The names in quotes, and how many are left out after the first `most`."""
     shown = ", ".join(map(repr, names[:most]))
     return (

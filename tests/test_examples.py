@@ -21,6 +21,12 @@ def test_the_papers_figures(tmp_path):
     assert (tmp_path / "figures.png").stat().st_size > 10_000
 
 
+def test_the_wildcatters_story(capsys):
+    slope, difference = main_of("wildcatter")()
+    assert abs(slope - difference) < 0.01 * abs(difference)
+    assert "-> drill" in capsys.readouterr().out
+
+
 def test_a_network_trains_nearly_to_the_best_fit():
     with torch.random.fork_rng():
         assert 0 <= main_of("train_through_losses")() < 0.003

@@ -9,10 +9,12 @@ import typer
 
 import mogtorch
 from mogtorch.cli.fit import fit
+from mogtorch.cli.solve import solve
 from mogtorch.terminal import printable
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 app.command()(fit)
+app.command()(solve)
 
 
 @app.callback(invoke_without_command=True)
@@ -20,7 +22,7 @@ def root(
     context: typer.Context,
     version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
 ) -> None:
-    """Small mixtures of Gaussians for thousands of variables at once."""
+    """Small mixtures of Gaussians for thousands of variables at once, and decisions over them."""
     if version:
         print(f"mogtorch {mogtorch.__version__}")
         raise typer.Exit

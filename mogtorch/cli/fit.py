@@ -1,9 +1,7 @@
 """`mogtorch fit`."""
 
-import os
 import sys
 import time
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,6 +9,7 @@ from typer import Argument, Option
 
 import mogtorch as mt
 from mogtorch import terminal
+from mogtorch.cli.surroundings import check_paths, plain_warnings
 from mogtorch.errors import VariablesWarning
 
 # Off a terminal, progress is logged once the work has taken this many seconds, and this often.
@@ -45,7 +44,7 @@ def fit(
     ] = False,
 ) -> None:
     """Fit a mixture of Gaussians to every numeric column of a table."""
-    _check_paths(data, output, table)
+    check_paths(data, output, table)
     if criterion.lower() not in ("bic", "aic", "cv"):
         raise mt.InputError(f"--criterion takes bic, aic or cv, not {criterion!r}")
     options: dict[str, Any] = {
@@ -71,12 +70,8 @@ def fit(
         causes = "; ".join(report.by_reason(sheet.skipped, most=3))
         raise mt.InputError(f"{data} has no numeric column: {causes}")
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", mt.FitWarning)
-        warnings.simplefilter("ignore", VariablesWarning)  # the report says the same, better
+    with plain_warnings(VariablesWarning):  # the report says the same, better
         result = mt.fit(sheet.columns, progress=sys.stderr.isatty() or _Log(), **options)
-    for warning in caught:
-        print(f"mogtorch: warning: {terminal.printable(str(warning.message))}", file=sys.stderr)
 
     if output:
         result.save(output)
@@ -112,18 +107,3 @@ def _power(text: str) -> str | float | None:
         raise mt.InputError(
             f"--power takes auto, gaussian, joint, none or a number, not {text!r}"
         ) from None
-
-
-def _check_paths(data: Path, *outputs: Path | None) -> None:
-    """Refuse before the work what would fail, or destroy the input, after it."""
-    taken = [data]
-    for path in filter(None, outputs):
-        for other in taken:
-            both_exist = os.path.isfile(path) and os.path.isfile(other)
-            if path.resolve() == other.resolve() or (both_exist and path.samefile(other)):
-                raise mt.InputError(f"writing {path} would overwrite {other}; choose another name")
-        if os.path.isdir(path):
-            raise mt.InputError(f"cannot write {path}: it is a folder")
-        if not os.path.isdir(path.parent):
-            raise mt.InputError(f"cannot write {path}: there is no folder {path.parent}")
-        taken.append(path)

@@ -101,7 +101,7 @@ class Diagram:
         return self._graph.parameters[name]
 
     def discrete(self, name: str, states: Sequence[State], probs: Any, given: Any = ()) -> Chance:
-        """A chance node. `probs` is `(*batch, *given's states, states)`, or nested dicts by state."""
+        """A chance node. `probs` is `(*batch, *given, states)`, or nested dicts by state."""
         with about(f"node {name!r}"):
             parents = self._graph.several(given)
             if wrong := [node.name for node in parents if not isinstance(node, DiscreteNode)]:
@@ -113,7 +113,7 @@ class Diagram:
         return node
 
     def gaussian(self, name: str, mean: Any, std: Any) -> Continuous:
-        """A Gaussian whose mean is linear in continuous nodes. A std of 0 makes it deterministic."""
+        """A Gaussian whose mean is linear in continuous nodes. With a std of 0 it is that mean."""
         with about(f"node {name!r}"):
             self._graph.add(node := Continuous(name, mean, std))
         return node

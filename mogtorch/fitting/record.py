@@ -11,7 +11,7 @@ from mogtorch.errors import InputError
 from mogtorch.fitting.estimates import NAN_PADDED, Estimates, Outcome
 
 FORMAT = "mogtorch-fit"
-VERSION = 2
+VERSION = 1
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 # JSON has no NaN or infinity, so null stands for the one that each field can hold.
@@ -27,10 +27,6 @@ _NUMBERS = {
 _COMPONENTS = ("weights", "means", "stds")
 _ATOMS = ("atom_values", "atom_probs")
 _ASSESSED = ("assessed_values", "assessed_probs")
-# What each version added, and what stands for it in older files.
-_ADDED: dict[int, dict[str, Any]] = {
-    2: {"relative_entropy": None, "assessed_values": [], "assessed_probs": []}
-}
 _SUM_TOLERANCE = 1e-6
 
 
@@ -87,10 +83,7 @@ def decode(data: bytes) -> tuple[tuple[str, ...], tuple[int, ...], Estimates, to
     if not (isinstance(dtype, str) and dtype in _DTYPES):
         raise InputError('"dtype" must be "float32" or "float64"')
 
-    absent = {
-        key: own for since, added in _ADDED.items() if version < since for key, own in added.items()
-    }
-    rows = [_read_variable(entry, place, absent) for place, entry in enumerate(entries)]
+    rows = [_read_variable(entry, place) for place, entry in enumerate(entries)]
     tables = {}
     for field in Estimates._fields:
         column = [row.get(field, []) for row in rows]  # the sketch is not saved
@@ -105,7 +98,7 @@ def decode(data: bytes) -> tuple[tuple[str, ...], tuple[int, ...], Estimates, to
     return names, tuple(shape), Estimates(**tables).trimmed(), _DTYPES[dtype]
 
 
-def _read_variable(entry: Any, place: int, absent: dict[str, Any]) -> dict[str, Any]:
+def _read_variable(entry: Any, place: int) -> dict[str, Any]:
     if not (isinstance(entry, dict) and isinstance(entry.get("name"), str)):
         raise InputError(f'variable {place} must be an object with a "name"')
 
@@ -119,7 +112,6 @@ def _read_variable(entry: Any, place: int, absent: dict[str, Any]) -> dict[str, 
         require(type(value) in (int, float) and abs(value) < 1.79e308, f'"{field}" needs numbers')
         return float(value)
 
-    entry = absent | entry
     outcomes = {outcome.name.lower(): outcome for outcome in Outcome}
     require(str(entry.get("outcome")) in outcomes, '"outcome" is missing or unknown')
     row: dict[str, Any] = {"name": entry["name"], "outcome": int(outcomes[entry["outcome"]])}

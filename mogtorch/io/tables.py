@@ -1,6 +1,5 @@
 """The numeric columns of a CSV file, and an account of the others."""
 
-import codecs
 import re
 from collections import Counter
 from dataclasses import dataclass, field
@@ -13,6 +12,7 @@ from pyarrow import csv
 
 from mogtorch import files, terminal
 from mogtorch.errors import InputError
+from mogtorch.io.text import as_utf8
 
 DELIMITERS = ",\t;|"
 # In any case, and with any spaces around them.
@@ -43,7 +43,7 @@ def read_csv(path: files.FilePath, header: bool | None = None) -> Sheet:
     try:
         data = _as_utf8(data, sheet.notes)
         table = _parse(data, header is not False)
-        if _delimiter(data) == ";":
+        if delimiter_of(data) == ";":
             _refuse_decimal_commas(table)
         numbers = [_numbers(column, 1 if header is False else 2) for column in table.columns]
         pairs = zip(table.column_names, numbers, strict=True)
@@ -68,23 +68,13 @@ def read_csv(path: files.FilePath, header: bool | None = None) -> Sheet:
 
 
 def _as_utf8(data: bytes, notes: list[str]) -> bytes:
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-32" if data.startswith(codecs.BOM_UTF32_LE) else "utf-16"
-        data = data.decode(encoding, "replace").encode()
-    if b"\0" in data[:4096]:
-        raise InputError("it is not a text file; save the table as CSV")
-    try:
-        data.isascii() or data.decode()
-    except UnicodeDecodeError:
-        notes.append("The file is not UTF-8, so its names were read as Windows-1252.")
-        data = data.decode("cp1252", "replace").encode()
-    data = data.removeprefix(codecs.BOM_UTF8).lstrip(b"\r\n")
+    data = as_utf8(data, notes).lstrip(b"\r\n")
     if not data or data.isspace():
         raise InputError("it is empty")
     return data if data.endswith((b"\n", b"\r")) else data + b"\n"
 
 
-def _delimiter(data: bytes) -> str:
+def delimiter_of(data: bytes) -> str:
     """One that the first two rows use equally often. Commas come last: numbers may hold them."""
     head = b"\n".join(data[:BLOCK_BYTES].split(b"\n", 8)[:8])
     lines = re.sub(rb'"[^"]*"', b"", head).splitlines()[:2]
@@ -106,7 +96,7 @@ def _parse(data: bytes, header: bool) -> Any:
         return "error"
 
     parsing = csv.ParseOptions(
-        delimiter=_delimiter(data), newlines_in_values=b'"' in data, invalid_row_handler=on_ragged
+        delimiter=delimiter_of(data), newlines_in_values=b'"' in data, invalid_row_handler=on_ragged
     )
     reading = csv.ReadOptions(
         use_threads=False,  # only a serial read knows its row numbers

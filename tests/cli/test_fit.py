@@ -8,23 +8,9 @@ import pytest
 
 import mogtorch as mt
 from mogtorch.cli import fit as command
-from mogtorch.cli.app import main
 from tests.samples import ROOT, same_fit, untidy
 
 WEATHER = ROOT / "examples" / "weather.csv"
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def runner(*arguments):
-        monkeypatch.setattr(sys, "argv", ["mogtorch", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        return stopped.value.code, *capsys.readouterr()
-
-    return runner
 
 
 def test_the_example_gives_the_librarys_fit(run):

@@ -196,8 +196,8 @@ def test_decisions_matter_only_downstream():
     d = wildcatter(continuous=True)
     close(d.posterior()["volume"].mean, 4.5, 1e-14)
     close(d.posterior({"test": "yes", "result": "closed"})["volume"].mean, 7.875, 1e-12)
-    with pytest.raises(mt.InputError, match="'result'.* depends on the decision 'test'"):
+    with pytest.raises(mt.InputError, match=r"'result'.* depends on the decision 'test'"):
         d.posterior({"result": "closed"})
-    with pytest.raises(mt.InputError, match="'result'.* depends on the decision 'test'"):
+    with pytest.raises(mt.InputError, match=r"'result'.* depends on the decision 'test'"):
         d.posterior()["result"]
     close(d.posterior(policy=d.solve().policies)["drill"]["yes"], 0.59, 1e-12)

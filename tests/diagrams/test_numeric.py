@@ -99,7 +99,7 @@ def test_three_dimensions_of_a_quadratic_and_a_refusal_past_them():
         return d.solve()
 
     honest(inside_a_ball(3), 3 * stats.chi2.cdf(3, 3) - 3 * stats.chi2.cdf(3, 5))
-    with pytest.raises(mt.InputError, match="4 dimensions at once, for 'x.*the limit is 3"):
+    with pytest.raises(mt.InputError, match=r"4 dimensions at once, for 'x.*the limit is 3"):
         inside_a_ball(4)
 
 

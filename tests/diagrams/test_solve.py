@@ -99,7 +99,7 @@ def test_tracking():
     assert str(solution.policies["D"]) == "D = 0.5 * Y"
     close(tracking().solve(risk_tolerance=4).certainty_equivalent, 2 * math.log(3 / 4), 1e-12)
     for risk_tolerance in (1, 0.5):
-        with pytest.raises(mt.InputError, match="diverges.*'miss'"):
+        with pytest.raises(mt.InputError, match=r"diverges.*'miss'"):
             tracking().solve(risk_tolerance=risk_tolerance)
     with pytest.raises(mt.InputError, match="no maximum in 'D'"):
         tracking(sign=1).solve()
@@ -107,7 +107,7 @@ def test_tracking():
 
 def test_a_batch_flags_what_diverges_or_has_no_maximum():
     d = tracking(sign=torch.tensor([-1.0, -10, 1], dtype=torch.float64))
-    with pytest.warns(mt.DiagramWarning, match="scenario 1, the expected.*scenario 2, the value"):
+    with pytest.warns(mt.DiagramWarning, match=r"scenario 1, the expected.*scenario 2, the value"):
         solution = d.solve(risk_tolerance=4)
     assert solution.status.tolist() == ["ok", "diverges", "unbounded"]
     close(solution.certainty_equivalent, [2 * math.log(3 / 4), -math.inf, math.inf], 1e-12)

@@ -53,8 +53,8 @@ def test_version_1_still_opens():
     assert fit.relative_entropy.isnan().all()
 
 
-def test_version_2_still_opens():
-    fit = mt.load(FROZEN.with_name("fit-v2.json"))
+def test_version_1_of_other_sources_still_opens():
+    fit = mt.load(FROZEN.with_name("fit-v1-sources.json"))
     assert fit.status.tolist() == ["ok", "ok", "not_converged", "ok"]
     close(
         fit.distribution.icdf(0.9),

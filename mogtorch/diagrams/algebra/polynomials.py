@@ -170,10 +170,15 @@ def add(a: Entry, b: Entry, coefficient: bool = True) -> Entry:
     """The sum, with what is only rounding set to zero."""
     share = CANCELLED if coefficient else CANCELLED_CONSTANT
     result = a + b
+    floor = magnitude(a) * share
     if not isinstance(result, Table):
-        return 0.0 if abs(result) < share * abs(a) else result
-    result = snapped(result, abs(a) * share)
+        return 0.0 if abs(result) < floor else result
+    result = snapped(result, floor)
     return result if not coefficient or result.data.requires_grad or result.any() else 0.0
+
+
+def magnitude(entry: Entry) -> Entry:
+    return entry.__abs__()
 
 
 def snapped(table: Table, floor: Entry) -> Table:

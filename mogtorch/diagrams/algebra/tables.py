@@ -93,8 +93,9 @@ class Table:
 
     def first(self, axis: Variable) -> "Table":
         """The position of the first true entry along `axis`."""
-        places = where(self, Table.positions(axis), axis.size - 1)
-        return places.reduce(torch.amin, [axis])
+        # PyTorch takes a minimum of floats many times faster than one of integers.
+        places = where(self, Table.positions(axis).map(Tensor.double), axis.size - 1.0)
+        return places.reduce(torch.amin, [axis]).map(Tensor.long)
 
     def at(self, point: Point) -> "Table":
         """The entries at these positions, which may themselves vary along any axes."""

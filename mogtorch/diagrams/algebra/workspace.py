@@ -19,7 +19,7 @@ BYTES_PER_CELL = 96
 
 @dataclass(frozen=True)
 class Workspace:
-    """All work is in float64. `dtype` is that of results, and `coarse` says that float32 came in."""
+    """Work is in float64. `dtype` is that of results, and `coarse` says that float32 came in."""
 
     batch_shape: tuple[int, ...]
     device: torch.device

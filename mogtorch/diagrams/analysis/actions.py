@@ -16,7 +16,7 @@ from mogtorch.diagrams.numeric.choices import Choice
 from mogtorch.diagrams.numeric.noise import directions
 from mogtorch.diagrams.reduction.rules import Rule
 
-# Thresholds are looked for on a grid of this many points, this many stds to each side, and at draws.
+# Thresholds are looked for among draws, and on this many points within this many stds.
 GRID = 513
 REACH = 8.0
 BISECTIONS = 50

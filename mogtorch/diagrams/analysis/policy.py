@@ -33,7 +33,7 @@ DRAWS = 1024
 
 
 class Row(NamedTuple):
-    """A node that is missing from `when` may be in any state. `thresholds` are those in `action`."""
+    """A node that is missing from `when` may be in any state. `action` names the `thresholds`."""
 
     when: dict[str, State]
     action: str
@@ -86,22 +86,29 @@ class Policy:
         return list(_grouped(actions, [n for n in nodes if isinstance(n, DiscreteNode)], whole))
 
     def __repr__(self) -> str:
-        most = PRINTED_CASES if isinstance(self._rule.action, Polynomial) else PRINTED_SEARCHES
-        rows, name = self.rows(max_cases=most), terminal.printable(self.name)
+        columns, rows, whole = self._table()
         count = math.prod(self._question.footprint.batch_shape)
-        note = f"\n(the first of {count:,} scenarios; rows(scenario) has others)" * (count > 1)
-        if len(rows) == 1 and not rows[0].when:
-            sign = ":" if self._rule.variable.size else " ="
-            return f"{name}{sign} {terminal.printable(rows[0].action)}{note}"
-        if len(rows) > PRINTED_ROWS or self._cases > most:
-            note = f"\n... rows() has all {self._cases:,} cases{note}"
-        columns = [each for each in self.depends_on if any(each in row.when for row in rows)]
-        lines = [[*columns, f"-> {self.name}"]] + [
-            [*(str(row.when.get(each, "any")) for each in columns), f"-> {row.action}"]
+        if columns:
+            lines = [[*row[:-1], f"-> {row[-1]}"] for row in [[*columns, self.name], *rows]]
+        else:
+            lines = [[f"{self.name}{':' if self._rule.variable.size else ' ='} {rows[0][0]}"]]
+        cells = [list(map(terminal.printable, line)) for line in lines]
+        return (
+            terminal.aligned(cells, len(columns) + 1)
+            + f"\n... rows() has all {self._cases:,} cases" * (not whole)
+            + f"\n(the first of {count:,} scenarios; rows(scenario) has others)" * (count > 1)
+        )
+
+    def _table(self) -> tuple[list[str], list[list[str]], bool]:
+        """The nodes that matter, rows of their states and the action, and whether that is all."""
+        most = PRINTED_CASES if isinstance(self._rule.action, Polynomial) else PRINTED_SEARCHES
+        rows = self.rows(max_cases=most) or [Row({}, "see decide()")]
+        columns = [name for name in self.depends_on if any(name in row.when for row in rows)]
+        cells = [
+            [*(str(row.when.get(name, "any")) for name in columns), row.action]
             for row in rows[:PRINTED_ROWS]
         ]
-        cells = [list(map(terminal.printable, line)) for line in lines]
-        return terminal.aligned(cells, len(columns) + 1) + note
+        return columns, cells, len(rows) <= PRINTED_ROWS and self._cases <= most
 
     @property
     def _cases(self) -> int:

@@ -100,7 +100,7 @@ class Posterior(Mapping[str, Any]):
         return sum(1 for _ in self)
 
     def __contains__(self, name: object) -> bool:
-        return name in iter(self)
+        return any(name == own for own in self)
 
     def joint(self, names: Any) -> JointPosterior:
         """The joint distribution of these nodes, as a whole mixture."""

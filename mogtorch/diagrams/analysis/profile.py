@@ -79,8 +79,8 @@ class RiskProfile(GaussianMixture):
         low, median, high = self.icdf([0.05, 0.5, 0.95]).tolist()
         accuracy = "exact" if self.exact else f"probabilities within {self.error.item():.1g}"
         return (
-            f"Risk profile ({accuracy}): mean {self.mean.item():.6g}, std {self.stddev.item():.4g}, "
-            f"5% {low:.4g}, median {median:.4g}, 95% {high:.4g}, "
+            f"Risk profile ({accuracy}): mean {self.mean.item():.6g}, "
+            f"std {self.stddev.item():.4g}, 5% {low:.4g}, median {median:.4g}, 95% {high:.4g}, "
             f"P(loss) {self.probability_of_loss.item():.3f}"
         )
 

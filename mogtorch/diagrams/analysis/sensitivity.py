@@ -12,7 +12,7 @@ from torch import Tensor
 from mogtorch import terminal
 from mogtorch.diagrams.analysis.posterior import Posterior
 from mogtorch.diagrams.analysis.solution import Solution
-from mogtorch.diagrams.analysis.wording import number
+from mogtorch.diagrams.analysis.wording import number, shown
 from mogtorch.diagrams.model.expressions import Parameter, plain_number
 from mogtorch.diagrams.model.graph import ancestry
 from mogtorch.diagrams.model.names import about
@@ -71,7 +71,7 @@ class Tornado:
     def __repr__(self) -> str:
         lines = [["input", "low", "high", "worth at low", "worth at high", "swing"]]
         for row in self.rows:
-            ends = [number(x) if isinstance(x, float) else str(x) for x in (row.low, row.high)]
+            ends = [shown(row.low), shown(row.high)]
             worths = [
                 number(worth) + ("" if choice == self.choice else f" ({choice})")
                 for worth, choice in zip(row[3:5], row[5:], strict=True)
@@ -82,30 +82,42 @@ class Tornado:
         return f"Base {number(self.base)}{choice}\n{terminal.aligned(cells, 1)}"
 
 
-def value_of_information(question: Question, keys: Any, before: Any) -> Tensor:
-    """With an exponential utility, the price that leaves one indifferent is a plain difference."""
-    graph, nodes = question.graph, question.graph.several(keys)
-    if wrong := [node.name for node in nodes if not isinstance(node, Chance | Continuous)]:
-        raise InputError(f"information is about chance nodes, and {wrong[0]!r} is not one")
-    decisions = graph.decisions
+def earliest_decision(question: Question, nodes: Sequence[Node]) -> Decision | None:
+    """The first open decision that comes after all those which the nodes depend on."""
 
     def causes(node: Node) -> Sequence[Node]:
         return () if isinstance(node, Decision) else node.parents
 
-    fixed = question.evidence
-    found = [x for x in ancestry(nodes, causes) if isinstance(x, Decision) and x not in fixed]
-    last = max(map(decisions.index, found), default=-1)
-    if before is None and last + 1 == len(decisions):
-        raise InputError(f"no decision comes after {terminal.listed([n.name for n in nodes], 5)}")
-    decision = decisions[last + 1] if before is None else graph.decision(before)
-    if decisions.index(decision) <= last:
+    decisions = [x for x in question.graph.decisions if x not in question.evidence]
+    found = set(ancestry(nodes, causes))
+    last = max((at for at, decision in enumerate(decisions) if decision in found), default=-1)
+    return next(iter(decisions[last + 1 :]), None)
+
+
+def value_of_information(
+    question: Question, keys: Any, before: Any, without: Solution | None = None
+) -> Tensor:
+    """With an exponential utility, the price that leaves one indifferent is a plain difference."""
+    graph, nodes = question.graph, question.graph.several(keys)
+    if wrong := [node.name for node in nodes if not isinstance(node, Chance | Continuous)]:
+        raise InputError(f"information is about chance nodes, and {wrong[0]!r} is not one")
+    earliest, names = (
+        earliest_decision(question, nodes),
+        terminal.listed([x.name for x in nodes], 5),
+    )
+    decision = earliest if before is None else graph.decision(before)
+    if decision is None:
+        raise InputError(f"no decision is left to take after {names}")
+    order = graph.decisions
+    first = len(order) if earliest is None else order.index(earliest)
+    if blamed := [x for x in order[order.index(decision) : first] if x not in question.evidence]:
         raise InputError(
-            f"{terminal.listed([node.name for node in nodes], 5)} cannot be known before "
-            f"{decision.name!r}, since it depends on the decision {decisions[last].name!r}"
+            f"{names} cannot be known before {decision.name!r}, since it depends on the decision "
+            f"{blamed[-1].name!r}"
         )
-    informed = replace(question, informed={decision: tuple(nodes)})
-    gain = Solution(informed).certainty_equivalent - Solution(question).certainty_equivalent
-    return gain if question.plans else gain - gain.detach().clamp(max=0)
+    informed = Solution(replace(question, informed={decision: tuple(nodes)}))
+    gain = informed.certainty_equivalent - (without or Solution(question)).certainty_equivalent
+    return gain - gain.detach().clamp(max=0)  # only rounding can make it negative
 
 
 def tornado(question: Question, inputs: Any) -> Tornado:
@@ -113,7 +125,9 @@ def tornado(question: Question, inputs: Any) -> Tornado:
     _require_one_scenario(question, "a tornado")
     swings = _swings(question, inputs)
     count = 1 + sum(map(len, swings.values()))
-    parameters, evidence, first = {}, {}, 1
+    parameters: dict[Any, Any] = {}
+    evidence: dict[Any, Any] = {}
+    first = 1
     for source, points in swings.items():
         base = _base(question, source) if isinstance(source, Parameter) else None
         column = [base] * first + list(points) + [base] * (count - first - len(points))
@@ -122,12 +136,12 @@ def tornado(question: Question, inputs: Any) -> Tornado:
     solution = Solution(replace(question, gradients=False).setting(parameters).given(evidence))
     worths = solution.certainty_equivalent.expand(count).tolist()
     opening = opening_decision(question)
-    choices = np.broadcast_to(solution.decide(opening) if opening else None, count).tolist()
+    choices = np.resize(solution.decide(opening), count).tolist() if opening else [None] * count
     rows, first = [], 1
     for source, points in swings.items():
         ends = sorted(range(len(points)), key=lambda at: worths[first + at])
         low, high = (ends[0], ends[-1]) if isinstance(source, Chance) else (0, 1)
-        results = (table[first + at] for table in (worths, choices) for at in (low, high))
+        results: Any = (table[first + at] for table in (worths, choices) for at in (low, high))
         rows.append(Swing(source.name, points[low], points[high], *results))
         first += len(points)
     rows.sort(key=lambda row: -math.inf if math.isnan(row.width) else -row.width)
@@ -194,7 +208,7 @@ def _swings(question: Question, inputs: Any) -> dict[Parameter | Node, Sequence[
     """The values that each input takes."""
     graph = question.graph
     if inputs is None:
-        inputs = list(graph.parameters) + [node.name for node in _uncertainties(question)]
+        inputs = default_inputs(question)
     if not isinstance(inputs, Mapping):
         inputs = dict.fromkeys([inputs] if isinstance(inputs, str | Node | Parameter) else inputs)
     swings: dict[Parameter | Node, Sequence[State]] = {}
@@ -236,10 +250,10 @@ def _swings(question: Question, inputs: Any) -> dict[Parameter | Node, Sequence[
     return swings
 
 
-def _uncertainties(question: Question) -> list[Node]:
-    """The chance nodes that no open decision affects, less selectors and those that are sums."""
+def default_inputs(question: Question) -> list[str]:
+    """Parameters, and chance nodes that no open decision affects, less selectors and sums."""
     affected: set[Node] = set()
-    nodes = []
+    nodes: list[Node] = []
     for node in question.graph.nodes.values():
         if node in question.evidence:
             continue
@@ -249,7 +263,7 @@ def _uncertainties(question: Question) -> list[Node]:
             isinstance(node, Continuous) and plain_number(node.std) != 0
         ):
             nodes.append(node)
-    return nodes
+    return [*question.graph.parameters, *(node.name for node in nodes)]
 
 
 def _base(question: Question, parameter: Parameter) -> float:

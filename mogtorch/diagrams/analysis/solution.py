@@ -21,7 +21,7 @@ from mogtorch.diagrams.model.evidence import Finding, read_evidence
 from mogtorch.diagrams.model.nodes import Decision, DiscreteDecision, Node, State
 from mogtorch.diagrams.reduction.assembly import assemble
 from mogtorch.diagrams.reduction.network import Step
-from mogtorch.diagrams.reduction.question import Question
+from mogtorch.diagrams.reduction.question import Plan, Question
 from mogtorch.diagrams.reduction.rules import Rule
 from mogtorch.diagrams.reduction.solving import solve
 from mogtorch.errors import InputError
@@ -100,7 +100,7 @@ class Solution:
         with question.active():
             taken = {node: self._act(node, findings).result() for node in earlier if findings}
         question = question.given({node: Finding(own, False) for node, own in taken.items()})
-        worths = {}
+        worths: dict[State, Tensor] = {}
         with question.active():
             for option in decision.options:
                 forced = question.given({decision: option})
@@ -113,7 +113,7 @@ class Solution:
         return worths
 
     def risk_profile(self, policy: Any = None) -> RiskProfile:
-        """The value's distribution. `policy` replaces the policies of the decisions that it names."""
+        """The value's distribution. `policy` replaces those of the decisions that it names."""
         question = self._decided.following(policy)
         valid = np.broadcast_to(self.status == "ok", question.footprint.batch_shape)
         with question.active():
@@ -146,7 +146,7 @@ class Solution:
     def _decided(self) -> Question:
         """The same question, risk-neutral and with every decision following its policy."""
         decisions = self._question.graph.decisions
-        plans = {
+        plans: dict[Node, Plan] = {
             node: self._rules[node.variable] for node in decisions if node.variable in self._rules
         }
         return replace(self._question, plans=plans, risk_tolerance=None)

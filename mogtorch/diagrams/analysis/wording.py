@@ -9,9 +9,17 @@ from mogtorch.diagrams.algebra.polynomials import Monomial
 MOST_TERMS = 12
 
 
-def number(value: float) -> str:
-    """Six digits, and all of a large whole part."""
-    return f"{value:.0f}" if 1e6 <= abs(value) < 1e15 else f"{value + 0.0:.6g}"
+def number(value: float, digits: int = 6) -> str:
+    """So many digits, and all of a large whole part."""
+    whole = 10 ** (digits - 1) <= abs(value) < 1e15
+    return f"{value:.0f}" if whole else f"{value + 0.0:.{digits}g}"
+
+
+def shown(value: object) -> str:
+    """A state or a number."""
+    if isinstance(value, float):
+        return "-" if math.isnan(value) else number(value)
+    return str(value)
 
 
 def expression(terms: Iterable[tuple[Monomial, float]]) -> str:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mogtorch.diagrams.algebra.tables import Table
-from mogtorch.diagrams.model.expressions import as_numbers
+from mogtorch.diagrams.model.expressions import as_numbers, has_infinity, has_nan
 from mogtorch.diagrams.model.graph import Graph
 from mogtorch.diagrams.model.names import about
 from mogtorch.diagrams.model.nodes import Decision, DiscreteNode, Node, Value
@@ -56,7 +56,7 @@ def _finding(node: Node, value: Any) -> Finding:
         partial = bool((data == UNSEEN).any())
     else:
         data = _numbers(node, value)
-        partial = bool((data != data).any())
+        partial = has_nan(data)
     if partial and (isinstance(node, Decision) or not data.ndim):
         raise InputError(f"{node.name!r} has a missing value; leave the node out, or fill it in")
     return Finding(data, partial)
@@ -66,7 +66,7 @@ def _numbers(node: Node, value: Any) -> Tensor | np.ndarray:
     if isinstance(value, list | tuple):
         value = [np.nan if each is None else each for each in value]
     data = as_numbers(value)
-    if data is None or bool((abs(data) == np.inf).any()):
+    if data is None or has_infinity(data):
         raise InputError(f"{node.name!r} takes finite numbers, but got {value!r:.60}")
     return data
 

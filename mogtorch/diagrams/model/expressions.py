@@ -68,9 +68,9 @@ class Expression:
 
     __le__ = __gt__ = __ge__ = __lt__
 
-    def walk(self) -> Iterator["Expression"]:
-        """Every distinct part, operands first. It does not recurse, since loops build deep ones."""
-        seen: set[Expression] = set()
+    def walk(self, seen: set["Expression"] | None = None) -> Iterator["Expression"]:
+        """Every part not yet seen, operands first. No recursion, since loops build deep ones."""
+        seen = set() if seen is None else seen
         pending = [(self, False)]
         while pending:
             expression, ready = pending.pop()
@@ -189,6 +189,14 @@ def as_numbers(value: Any) -> Tensor | np.ndarray | None:
         return np.array(value, dtype=float)
     except (TypeError, ValueError, OverflowError):
         return None
+
+
+def has_nan(data: Tensor | np.ndarray) -> bool:
+    return bool((data.isnan() if isinstance(data, Tensor) else np.isnan(data)).any())
+
+
+def has_infinity(data: Tensor | np.ndarray) -> bool:
+    return bool((data.isinf() if isinstance(data, Tensor) else np.isinf(data)).any())
 
 
 def plain_number(expression: Expression) -> float | None:

@@ -17,12 +17,12 @@ from mogtorch.sources.table import position_names
 
 def add_one(graph: Graph, name: str, source: Any) -> Continuous:
     with about(f"node {name!r}"):
-        mixture = _as_mixture(source)
+        mixture = as_mixture(source)
     return _add(graph, [name], [(mixture.weights, mixture.means, mixture.stds)])[0]
 
 
 def add_many(graph: Graph, source: Any, names: Any) -> Nodes:
-    mixture = _as_mixture(source)
+    mixture = as_mixture(source)
     tables = mixture.weights, mixture.means, mixture.stds
     columns = [table.unbind(-2) if mixture.batch_shape else (table,) for table in tables]
     count = len(columns[0])
@@ -35,7 +35,7 @@ def add_many(graph: Graph, source: Any, names: Any) -> Nodes:
     return Nodes(_add(graph, names, list(zip(*columns, strict=True))))
 
 
-def _as_mixture(source: Any) -> GaussianMixture:
+def as_mixture(source: Any) -> GaussianMixture:
     if isinstance(source, Fit):
         for name, status in zip(source.names, source.status.flat, strict=True):
             if status in ("empty", "invalid"):

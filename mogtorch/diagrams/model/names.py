@@ -11,11 +11,11 @@ from mogtorch.errors import InputError
 
 @contextlib.contextmanager
 def about(subject: str) -> Iterator[None]:
-    """Put `subject` before the message of any `InputError`."""
+    """Put `subject`, if any, before the message of any `InputError`."""
     try:
         yield
     except InputError as error:
-        raise type(error)(f"{subject}: {error}") from None
+        raise type(error)(f"{subject}: {error}" if subject else str(error)) from None
 
 
 def nearest(name: Any, known: Iterable[Any], plural: str) -> str:

@@ -211,7 +211,12 @@ def table(entries: Any, axes: Sequence[DiscreteNode]) -> Expression:
 
 def _by_state(entries: Any, axes: Sequence[DiscreteNode]) -> Expression:
     try:
-        branches = [table(entry, axes[1:]) for entry in axes[0].in_order(entries)]
+        branches = [  # in a dict, one number stands for all the states of the later axes
+            table(
+                entry, () if isinstance(entry, Real) and isinstance(entries, Mapping) else axes[1:]
+            )
+            for entry in axes[0].in_order(entries)
+        ]
     except InputError as error:
         return Faulty(str(error))
     numbers = [plain_number(branch) for branch in branches]

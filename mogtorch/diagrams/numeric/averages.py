@@ -74,7 +74,7 @@ class Average(Part):
         if self.risk_tolerance or any(variable in each.continuous for each in self.likelihoods):
             return None
         body = self.body.power(variable, degree)
-        return body and replace(self, body=body)
+        return replace(self, body=body) if body else None
 
     @property
     def binds(self) -> set[Variable]:

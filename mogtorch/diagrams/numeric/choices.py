@@ -62,14 +62,14 @@ class Choice(Part):
         """Also infinity where there is no best amount, and what the search may give away."""
         if self._quadratic:
             slope, curvature = (part.evaluate(tolerance).value for part in self._quadratic)
-            amount, unbounded = best_amount(slope, curvature, bounds)
-            return amount, Estimate(where(unbounded, math.inf, 0.0), Table.number(0))
+            amount, endless = best_amount(slope, curvature, bounds)
+            return amount, Estimate(where(endless, math.inf, 0.0), Table.number(0))
         slices = Slices(self.body, self.variable, self.axes, tolerance)
         lower, upper = (slices.flat(bound)[0] for bound in bounds)
         best, slack, unbounded = maximise(slices, lower.detach(), upper.detach())
         if steer and slices.differentiable:
             best = _with_gradient(slices, best)
-        # By the envelope theorem, the value's gradient passes through a best amount only at a bound.
+        # By the envelope theorem, the value's gradient passes through the amount only at a bound.
         best = torch.where(best <= lower, lower, torch.where(best >= upper, upper, best))
         penalty = where(slices.table(unbounded), math.inf, 0.0)
         return slices.table(best), Estimate(penalty, slices.table(slack))

@@ -57,7 +57,7 @@ class Integral(Part):
 
     def evaluate(self, tolerance: float) -> Estimate:
         slices = Slices(self.body, self.variable, self.axes, tolerance)
-        risk = self.risk_tolerance and slices.flat(self.risk_tolerance)[0]
+        risk = slices.flat(self.risk_tolerance)[0] if self.risk_tolerance else None
         with torch.no_grad():
             panels, sums, diverges = _refined(slices, risk)
         level = sums.level
@@ -183,7 +183,7 @@ def _excess(exponent: Tensor, log_density: Tensor) -> Tensor:
 
 
 def _sums(panels: _Panels, slices: Slices, risk: Tensor | None) -> _Sums:
-    """Errors come from the last Chebyshev coefficients of utility less its mean, in value's units."""
+    """Errors come from the last Chebyshev coefficients of utility less its mean, as value."""
     cell, cells, length = panels.cell, slices.cells, panels.high - panels.low
     level = _level(panels, cells, risk)
     gap = (panels.values - level[cell]).nan_to_num(0, 0, 0)

@@ -224,7 +224,9 @@ def _positions(expansion: Expansion, node: DiscreteDecision, cases: Expression) 
     codes = np.array(
         [1e300 / (1 + at) if isinstance(x, str) else x for at, x in enumerate(node.options)], float
     )
-    words = {w: codes[node.position(w.text), ...] for w in cases.walk() if isinstance(w, Word)}
+    words: dict[Expression, np.ndarray] = {
+        w: codes[node.position(w.text), ...] for w in cases.walk() if isinstance(w, Word)
+    }
     expansion.parameters = {**expansion.parameters, **words}
     taken = expansion.polynomial(cases).table().equals(Table.read(codes, [node.variable]))
     if not taken.reduce(torch.amax, [node.variable]).all():

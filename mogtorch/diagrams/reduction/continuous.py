@@ -83,7 +83,8 @@ def settle(network: Network, formula: Formula, force: bool = False) -> Formula:
 
     With `force` the others' noise is integrated too, and they stay functions of what is left.
     """
-    polynomial, parts = formula.polynomial, []
+    polynomial = formula.polynomial
+    parts: list[Part] = []
     for group in _groups(network, formula.parts):
         body = Formula(Polynomial(), group)
         noise = sorted(body.continuous & network.noise)

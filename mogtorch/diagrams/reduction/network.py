@@ -104,7 +104,7 @@ class Network:
 
     def log(self, operation: str, variable: Variable, child: Variable | None = None) -> None:
         if variable not in self.statistics and child not in self.statistics:
-            self.steps.append(Step(operation, variable.name, child and child.name))
+            self.steps.append(Step(operation, variable.name, child.name if child else None))
 
     def add_statistic(self, variable: Variable, linear: Polynomial) -> None:
         """A node that equals `linear`. It comes straight after the last of its parents."""

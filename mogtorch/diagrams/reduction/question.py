@@ -11,7 +11,13 @@ import torch
 from torch import Tensor
 
 from mogtorch.diagrams.model.evidence import Finding, read_evidence
-from mogtorch.diagrams.model.expressions import Expression, as_expression, as_numbers
+from mogtorch.diagrams.model.expressions import (
+    Expression,
+    as_expression,
+    as_numbers,
+    has_infinity,
+    has_nan,
+)
 from mogtorch.diagrams.model.graph import Footprint, Graph
 from mogtorch.diagrams.model.names import about
 from mogtorch.diagrams.model.nodes import Decision, DiscreteDecision, Node
@@ -48,7 +54,9 @@ class Question:
         policy: Any = None,
         parameters: Any = None,
     ) -> "Question":
-        numbers = {constant: _copy(constant.data) for constant in graph.tensors}
+        numbers: dict[Expression, Numbers] = {
+            constant: _copy(constant.data) for constant in graph.tensors
+        }
         question = Question(graph.copy(), graph.footprint, numbers, torch.is_grad_enabled())
         question = question.setting(parameters).given(evidence).following(policy)
         return question if risk_tolerance is None else question.averse(risk_tolerance)
@@ -150,7 +158,7 @@ class Question:
 
 def finite_numbers(value: Any) -> Numbers:
     data = as_numbers(value)
-    if data is None or not bool((abs(data) < math.inf).all()):
+    if data is None or has_nan(data) or has_infinity(data):
         raise InputError(f"expected finite numbers, but got {value!r:.60}")
     return data
 

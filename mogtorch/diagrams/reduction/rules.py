@@ -101,10 +101,10 @@ class Rule:
 
 def best_positions(worths: Table, decision: Variable, possible: Table) -> Table:
     """The best option in each case, over as few axes as ties and impossible cases allow."""
-    good = best_options(worths, decision).over([decision]) | ~possible
+    good = (best_options(worths, decision).over([decision]) | ~possible).map(torch.Tensor.float)
     for axis in reversed(good.axes):
         if axis not in (decision, SCENARIO):
             throughout = good.reduce(torch.amin, [axis])
             if throughout.reduce(torch.amax, [decision]).all():
                 good = throughout
-    return good.first(decision).map(torch.Tensor.double)
+    return (good > 0).first(decision).map(torch.Tensor.double)

@@ -20,7 +20,7 @@ EDGE = 1e-16
 def check_decided(assembly: Assembly) -> None:
     if undecided := [x for x in assembly.network.decisions if x not in assembly.rules]:
         raise InputError(
-            f"the decision {undecided[0].name!r} needs a policy; pass one, or sample from a solution"
+            f"the decision {undecided[0].name!r} needs a policy; pass one, or sample a solution"
         )
 
 

@@ -76,16 +76,12 @@ def _typical_point(assembly: Assembly, rules: dict[Variable, Rule]) -> dict[Vari
 
 
 def _size_of_squares(assembly: Assembly, point: dict[Variable, Table]) -> Table:
-    squares = Polynomial(
-        (
-            monomial,
-            abs(c).reduce(torch.amax, set(c.axes) - {SCENARIO}) if type(c) is Table else abs(c),
-        )
-        for value in assembly.values.values()
-        for monomial, c in value.items()
-        if len(monomial) == 2
-    )
-    return as_table(squares.at({x: abs(point[x]) for x in squares.continuous}).table())
+    squares = Polynomial()
+    for value in assembly.values.values():
+        for monomial, c in value.partition(lambda monomial, _: len(monomial) == 2)[0].items():
+            size = abs(as_table(c))
+            squares.put(monomial, size.reduce(torch.amax, set(size.axes) - {SCENARIO}))
+    return squares.at({x: abs(point[x]) for x in squares.continuous}).table()
 
 
 def _finite(table: Table) -> Table:

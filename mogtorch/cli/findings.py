@@ -1,0 +1,158 @@
+"""What `mogtorch solve` prints. The text and the JSON come from the same plain data."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from mogtorch import terminal
+from mogtorch.diagrams.analysis import briefing
+from mogtorch.diagrams.analysis.posterior import StateProbabilities
+from mogtorch.diagrams.analysis.solution import Solution
+from mogtorch.diagrams.analysis.wording import number, shown
+from mogtorch.diagrams.diagram import Diagram
+from mogtorch.io.scenarios import Settings
+
+FORMAT = "mogtorch-solution"
+VERSION = 1
+# JSON lists this many cases of a policy, and text this many policies.
+MOST_CASES = 4096
+MOST_POLICIES = 20
+QUANTILES = {"p05": 0.05, "p50": 0.5, "p95": 0.95}
+
+Data = dict[str, Any]
+
+
+def of_solution(solution: Solution, settings: Settings, whole: bool) -> Data:
+    """`whole` adds the policies, when there is one scenario."""
+    decision, best = briefing.first_decision(solution), briefing.recommendation(solution)
+    worths = briefing.option_worths(solution)
+
+    def scenario(at: int) -> Data:
+        return {
+            "status": _entry(solution.status, at),
+            "certainty_equivalent": _entry(solution.certainty_equivalent, at),
+            "expected_value": _entry(solution.expected_value, at),
+            "error": _entry(solution.error, at),
+            "recommendation": _entry(best, at),
+            "options": [
+                {"when": when, "option": option, "worth": _entry(worth, at)}
+                for when, options in worths
+                for option, worth in options.items()
+            ],
+        }
+
+    found = {"format": FORMAT, "version": VERSION, "exact": solution.exact}
+    found |= {"decision": decision and decision.name, "risk_tolerance": settings.risk_tolerance}
+    if settings.labels:
+        labelled = enumerate(settings.labels)
+        return found | {"scenarios": [{"scenario": x} | scenario(at) for at, x in labelled]}
+    if whole:
+        found["policies"] = {
+            name: {
+                "depends_on": policy.depends_on,
+                "rows": [row._asdict() for row in policy.rows(max_cases=MOST_CASES)],
+                "complete": policy._cases <= MOST_CASES,
+            }
+            for name, policy in solution.policies.items()
+        }
+    return found | scenario(0)
+
+
+def of_posterior(diagram: Diagram, settings: Settings) -> Data:
+    posterior = diagram.posterior(settings.evidence, parameters=settings.parameters)
+    tables: dict[str, Data] = {}
+    for name in posterior:
+        if not getattr(diagram[name], "selects", None):
+            own = posterior[name]
+            if isinstance(own, StateProbabilities):
+                tables[name] = {"probs": {str(state): own[state] for state in own.states}}
+            else:
+                quantiles = {label: own.icdf(level) for label, level in QUANTILES.items()}
+                tables[name] = {"mean": own.mean, "std": own.stddev, **quantiles}
+
+    def scenario(at: int) -> Data:
+        results = {"status": posterior.status, "log_evidence": posterior.log_evidence}
+        return _entry(results | {"posteriors": tables}, at)
+
+    found: Data = {"format": FORMAT, "version": VERSION}
+    if settings.labels:
+        labelled = enumerate(settings.labels)
+        return found | {"scenarios": [{"scenario": x} | scenario(at) for at, x in labelled]}
+    return found | scenario(0)
+
+
+def strict(data: Any) -> Any:
+    """With null for the numbers that JSON lacks."""
+    if isinstance(data, dict):
+        return {key: strict(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return list(map(strict, data))
+    return None if isinstance(data, float) and not math.isfinite(data) else data
+
+
+def solution_text(found: Data, solution: Solution) -> str:
+    if "scenarios" in found:
+        return _scenarios_text(found)
+    decision, best, blocks = found["decision"], found["recommendation"], []
+    lines = [f"Expected value: {number(found['expected_value'])}"]
+    if found["risk_tolerance"] is not None:
+        worth, tolerance = number(found["certainty_equivalent"]), number(found["risk_tolerance"])
+        lines.insert(0, f"Certainty equivalent: {worth}, at a risk tolerance of {tolerance}")
+    if not found["exact"]:
+        lines[0] += f" (numerical, within {found['error']:.1g})"
+    if decision is not None:
+        action = "follow its policy below" if best is None else shown(best)
+        lines.insert(0, terminal.printable(f"Recommendation for {decision}: {action}"))
+    blocks.append("\n".join(lines))
+    if options := found["options"]:
+        rows = [[*row["when"].values(), row["option"], row["worth"]] for row in options]
+        heading = [*options[0]["when"], decision, "worth"]
+        blocks.append("What each option is worth\n" + _table([heading, *rows], len(heading) - 1))
+    if policies := list(solution.policies.values()):
+        blocks.append("Policy\n" + "\n\n".join(map(repr, policies[:MOST_POLICIES])))
+        if len(policies) > MOST_POLICIES:
+            blocks.append(f"... and {len(policies) - MOST_POLICIES:,} more, which --json lists")
+    return "\n\n".join(blocks)
+
+
+def posterior_text(found: Data) -> str:
+    blocks = []
+    for own in found.get("scenarios", [found]):
+        title = f"Scenario {own['scenario']}. " if "scenario" in own else ""
+        rows = [
+            [name, ", ".join(f"{k} {number(v)}" for k, v in table.get("probs", table).items())]
+            for name, table in own["posteriors"].items()
+        ]
+        head = terminal.printable(f"{title}Log evidence: {number(own['log_evidence'])}")
+        blocks.append(f"{head}\n{_table([['node', 'posterior'], *rows], 2)}")
+    return "\n\n".join(blocks)
+
+
+def _scenarios_text(found: Data) -> str:
+    scenarios, decision = found["scenarios"], found["decision"]
+    averse = ["certainty_equivalent"] * (found["risk_tolerance"] is not None)
+    numbers = [*averse, "expected_value", *["error"] * (not found["exact"])]
+    heading = ["scenario", decision or "status", *(name.replace("_", " ") for name in numbers)]
+    rows = [heading + [f"if {row['option']}" for row in scenarios[0]["options"]]]
+    for own in scenarios:
+        best = "by its policy" if own["recommendation"] is None else own["recommendation"]
+        verdict = best if own["status"] == "ok" and decision else f"({own['status']})"
+        worths = [row["worth"] for row in own["options"]]
+        rows.append([own["scenario"], verdict, *(own[name] for name in numbers), *worths])
+    return _table(rows, 2)
+
+
+def _entry(results: Any, at: int) -> Any:
+    """One scenario of a result, as a plain value."""
+    if isinstance(results, dict):
+        return {key: _entry(value, at) for key, value in results.items()}
+    if not hasattr(results, "reshape"):
+        return results
+    flat = results.reshape(-1)
+    entry = flat[at if len(flat) > 1 else 0]
+    return entry.item() if hasattr(entry, "item") else entry
+
+
+def _table(rows: Sequence[Sequence[Any]], text_columns: int) -> str:
+    cells = [[terminal.printable(shown(cell)) for cell in row] for row in rows]
+    return terminal.aligned(cells, text_columns)

@@ -1,0 +1,171 @@
+"""A model file's fitted variables: percentiles, a named distribution, data or a saved fit."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from scipy import stats
+
+from mogtorch.diagrams.model.mixtures import as_mixture
+from mogtorch.diagrams.model.names import about, nearest
+from mogtorch.distributions.mixture import GaussianMixture
+from mogtorch.errors import InputError
+from mogtorch.fitting.api import fit
+from mogtorch.io.levels import read_level
+from mogtorch.io.models.fields import Fields
+from mogtorch.io.saved import load
+from mogtorch.io.tables import read_csv
+from mogtorch.sources.assessed import Assessed
+
+# The key that marks each kind, and the others that it takes.
+KEYS = {
+    "percentiles": ("lower", "upper", "size", "max_size"),
+    "distribution": ("size", "max_size"),
+    "data": ("column", "lower", "upper", "size", "max_size"),
+    "fit": ("variable",),
+}
+
+
+def _lognormal(mean: float, std: float) -> Any:
+    ratio = 1 + (std / mean) ** 2
+    return stats.lognorm(math.sqrt(math.log(ratio)), scale=mean / math.sqrt(ratio))
+
+
+def _pert(lower: float, mode: float, upper: float) -> Any:
+    share = (mode - lower) / (upper - lower) if lower <= mode <= upper else math.nan
+    return stats.beta(1 + 4 * share, 5 - 4 * share, lower, upper - lower)
+
+
+def _beta(mean: float, std: float) -> Any:
+    count = mean * (1 - mean) / std**2 - 1
+    return stats.beta(mean * count, (1 - mean) * count)
+
+
+DISTRIBUTIONS: dict[str, Callable[..., Any]] = {
+    "normal": lambda mean, std: stats.norm(mean, std),
+    "lognormal": _lognormal,
+    "gamma": lambda mean, std: stats.gamma((mean / std) ** 2, scale=std**2 / mean),
+    "beta": _beta,
+    "exponential": lambda mean: stats.expon(scale=mean),
+    "poisson": lambda mean: stats.poisson(mean),
+    "weibull": lambda shape, scale: stats.weibull_min(shape, scale=scale),
+    "uniform": lambda lower, upper: stats.uniform(lower, upper - lower),
+    "triangular": lambda lower, mode, upper: stats.triang(
+        (mode - lower) / (upper - lower), lower, upper - lower
+    ),
+    "pert": _pert,
+}
+
+
+class FittedVariables:
+    """Gathers the sources, so that those with the same options are fitted as one batch."""
+
+    def __init__(self, folder: Path, notes: list[str]) -> None:
+        self._folder, self._notes = folder, notes
+        self._sheet, self._saved = cache(read_csv), cache(load)
+        self._batches: dict[tuple[Any, ...], dict[str, Any]] = defaultdict(dict)
+        self._mixtures: dict[str, GaussianMixture] = {}
+
+    def add(self, name: str, kind: str, fields: Fields) -> None:
+        if kind == "fit":
+            saved = self._saved(self._path(fields, "fit"))
+            own = saved.names[0] if len(saved.names) == 1 else name
+            self._mixtures[name] = as_mixture(saved[fields.get("variable", str, own)])
+            return
+        bounds = fields.get("lower", float), fields.get("upper", float)
+        if kind == "percentiles":
+            source, bounds = _assessed(fields.need(kind, dict), *bounds), (None, None)
+        elif kind == "distribution":
+            source = _distribution(Fields(fields.need(kind, dict)))
+        else:
+            source = self._column(fields, fields.get("column", str, name))
+        self._batches[fields.get("size", int), fields.get("max_size", int, 8), *bounds][name] = (
+            source
+        )
+
+    def mixture(self, name: str) -> GaussianMixture:
+        return self._mixtures[name]
+
+    def fit_all(self) -> None:
+        for (size, max_size, lower, upper), sources in self._batches.items():
+            with about("fitting " + ", ".join(map(repr, list(sources)[:5]))):
+                result = fit(sources, size=size, max_size=max_size, lower=lower, upper=upper)
+                whole = as_mixture(result)
+            for name, *parts in zip(sources, whole.weights, whole.means, whole.stds, strict=True):
+                self._mixtures[name] = GaussianMixture(*parts)
+
+    def _path(self, fields: Fields, key: str) -> Path:
+        path = self._folder / fields.need(key, str)
+        try:
+            found = path.is_file()
+        except OSError:
+            found = False
+        if not found:
+            raise InputError(f"there is no file {path}; a path starts from the model file's folder")
+        return path
+
+    def _column(self, fields: Fields, column: str) -> Any:
+        path = self._path(fields, "data")
+        sheet = self._sheet(path)
+        self._notes += [
+            own for note in sheet.notes if (own := f"{path}: {note}") not in self._notes
+        ]
+        if column in sheet.skipped:
+            raise InputError(
+                f"the column {column!r} of {path} is unusable: {sheet.skipped[column]}"
+            )
+        if column not in sheet.columns:
+            hint = nearest(column, sheet.columns, "columns")
+            raise InputError(f"{path} has no column {column!r}; {hint}")
+        return sheet.columns[column]
+
+
+def _assessed(table: dict[str, Any], lower: float | None, upper: float | None) -> Assessed:
+    points, marked = [], False
+    flat = Fields(dict(_flattened(table)))
+    for label in flat.table:
+        if (level := read_level(label)) is None:
+            raise InputError(f'{label!r} is no percentile; write it as 10, P10 or "10%"')
+        points.append((level[0] / 100, flat.need(label, float)))
+        marked |= level[1]
+    if not marked and all(prob <= 0.01 for prob, _ in points):
+        raise InputError("percentiles run from 0 to 100, as in { 10 = 55, 50 = 66, 90 = 98 }")
+    probs, values = zip(*sorted(points), strict=True)
+    return Assessed(values, probs, lower=lower, upper=upper)
+
+
+def _flattened(table: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """TOML reads the key 97.5 as a table 97 that holds a key 5."""
+    for label, value in table.items():
+        if isinstance(value, dict):
+            yield from ((f"{label}.{rest}", own) for rest, own in value.items())
+        else:
+            yield label, value
+
+
+def _distribution(fields: Fields) -> Any:
+    name = fields.need("name", str)
+    make: Any = DISTRIBUTIONS.get(name)
+    optional: list[str] = []
+    if make is not None:
+        needed = list(make.__code__.co_varnames[: make.__code__.co_argcount])
+    else:
+        make = vars(stats).get(name.removeprefix("scipy.")) if name.startswith("scipy.") else None
+        if not isinstance(make, stats.rv_continuous | stats.rv_discrete):
+            hint = nearest(name, DISTRIBUTIONS, "names")
+            raise InputError(f"no distribution is named {name!r}; {hint} (or scipy.NAME)")
+        needed = (make.shapes or "").replace(",", " ").split()
+        optional = ["loc", "scale"] if isinstance(make, stats.rv_continuous) else ["loc"]
+    fields.allow(["name", *needed, *optional])
+    arguments = {
+        key: fields.need(key, float) for key in needed + [k for k in optional if k in fields]
+    }
+    try:
+        if arguments.get("std", 1) > 0:
+            return make(**arguments)
+    except (ArithmeticError, ValueError, TypeError):
+        pass
+    raise InputError(f"no {name} distribution has {arguments}")

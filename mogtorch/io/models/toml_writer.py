@@ -1,0 +1,109 @@
+"""A diagram as a TOML model file."""
+
+import json
+import math
+import re
+from typing import Any
+
+from mogtorch.diagrams.diagram import Diagram
+from mogtorch.diagrams.model import expressions as ex
+from mogtorch.diagrams.model.nodes import (
+    Chance,
+    Continuous,
+    Decision,
+    DiscreteDecision,
+    Node,
+    RealDecision,
+    Value,
+)
+from mogtorch.errors import InputError
+from mogtorch.io.models.language import Writer, plain_list
+from mogtorch.io.models.toml_reader import FORMAT, VERSION
+
+WIDTH = 100
+
+
+def write(diagram: Diagram) -> str:
+    nodes = [node for node in diagram.nodes.values() if not getattr(node, "selects", None)]
+    expressions = [expression for node in nodes for expression in node.expressions]
+    writer = Writer(expressions, [*diagram.nodes, *diagram.parameters])
+    head = {"format": FORMAT, "version": VERSION} | (
+        {"title": diagram.title} if diagram.title else {}
+    )
+    parameters = {name: _parameter(own) for name, own in diagram.parameters.items()}
+    sections = [("", head), ("parameters", parameters)]
+    for node in nodes:
+        if not isinstance(node, Value):
+            kind = "decision" if isinstance(node, Decision) else "chance"
+            sections.append((f"{kind}.{key(node.name)}", _fields(node, writer)))
+    values = {n.name: _entry(n.expression, writer) for n in nodes if isinstance(n, Value)}
+    sections += [("definitions", writer.definitions), ("value", values)]
+    text = "\n".join(section(title, own) for title, own in sections if own or "." in title)
+    if re.search("[\ud800-\udfff]", text):
+        raise InputError("a name holds half of a Unicode character, which TOML cannot")
+    return text
+
+
+def section(title: str, fields: dict[str, Any]) -> str:
+    lines = [f"[{title}]"] if title else []
+    for name, value in fields.items():
+        line = f"{key(name)} = {_literal(value)}"
+        if len(line) > WIDTH and isinstance(value, list) and isinstance(value[0], list):
+            line = f"{key(name)} = [\n" + "".join(f"  {_literal(row)},\n" for row in value) + "]"
+        lines.append(line)
+    return "\n".join([*lines, ""])
+
+
+def key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _literal(name)
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key(k)} = {_literal(v)}" for k, v in value.items()) + " }"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_literal, value)) + "]"
+    if isinstance(value, float):
+        return repr(value)
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _parameter(parameter: ex.Parameter) -> Any:
+    ends = {"low": parameter.low, "high": parameter.high}
+    given = {name: end for name, end in ends.items() if end is not None}
+    return {"value": plain_list(parameter), **given} if given else plain_list(parameter)
+
+
+def _fields(node: Node, writer: Writer) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    if isinstance(node, Chance):
+        fields = {"states": node.states, "given": [parent.name for parent in node.given]}
+        fields["probs"] = _probs(node.probs, [*node.given, node], writer)
+    elif isinstance(node, Continuous) and node.selector:
+        tables: Any = {"weights": node.selector.probs, "means": node.mean, "stds": node.std}
+        fields = {name: plain_list(table) for name, table in tables.items()}
+    elif isinstance(node, Continuous):
+        fields = {"mean": _entry(node.mean, writer), "std": _entry(node.std, writer)}
+    elif isinstance(node, DiscreteDecision):
+        fields = {"options": node.options}
+    elif isinstance(node, RealDecision):
+        ends = {"lower": _entry(node.lower, writer), "upper": _entry(node.upper, writer)}
+        fields = {name: end for name, end in ends.items() if end not in (math.inf, -math.inf)}
+    if isinstance(node, Decision):
+        fields["observes"] = [seen.name for seen in node.observes]
+    return {name: value for name, value in fields.items() if value != []}
+
+
+def _probs(expression: ex.Expression, axes: list[Any], writer: Writer) -> Any:
+    """Nested lists, as far as the table was given as those."""
+    if type(expression) is ex.Constant and list(expression.given) == axes:
+        return plain_list(expression)
+    if axes and isinstance(expression, ex.Cases) and expression.node is axes[0]:
+        return [_probs(branch, axes[1:], writer) for branch in expression.operands]
+    return _entry(expression, writer)
+
+
+def _entry(expression: ex.Expression, writer: Writer) -> float | str:
+    if type(expression) is ex.Constant and not expression.given:
+        return float(plain_list(expression))
+    return writer.text(expression)
