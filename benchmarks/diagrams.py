@@ -1,7 +1,6 @@
 """Diagrams: a batch against a pyAgrum loop, growth with size, and discretisation's error."""
 
 import argparse
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -9,22 +8,11 @@ import numpy as np
 import pyagrum
 
 import mogtorch as mt
+from benchmarks.timing import timed
 from tests.models import RESULTS, control, portfolio, wildcatter
 
 # The extended Pearson-Tukey rule, which is the usual three-point one.
 LEVELS, WEIGHTS = [0.05, 0.5, 0.95], [0.185, 0.63, 0.185]
-
-
-def timed(*jobs: Callable[[], Any], rounds: int) -> np.ndarray:
-    """Seconds, `(rounds, jobs)`, warm and taken in turns."""
-    times = []
-    for _ in range(rounds + 1):
-        marks = [time.perf_counter()]
-        for job in jobs:
-            job()
-            marks.append(time.perf_counter())
-        times.append(np.diff(marks))
-    return np.array(times[1:])
 
 
 def peer_loop(priors: np.ndarray, fees: np.ndarray) -> np.ndarray:

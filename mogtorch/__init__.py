@@ -14,7 +14,11 @@ if TYPE_CHECKING:
     from mogtorch.fitting.api import fit
     from mogtorch.fitting.criteria import Tradeoff, Within
     from mogtorch.fitting.entropy import cross_entropy, relative_entropy
+    from mogtorch.fitting.multivariate.api import fit_multivariate
+    from mogtorch.fitting.multivariate.result import MultivariateFit
     from mogtorch.fitting.result import Fit
+    from mogtorch.fitting.tree.api import fit_tree
+    from mogtorch.fitting.tree.result import TreeFit
     from mogtorch.io.diagrams import load_diagram
     from mogtorch.io.saved import load
     from mogtorch.sources.assessed import Assessed
@@ -32,10 +36,14 @@ __all__ = [
     "GaussianMixture",
     "Histogram",
     "InputError",
+    "MultivariateFit",
     "Tradeoff",
+    "TreeFit",
     "Within",
     "cross_entropy",
     "fit",
+    "fit_multivariate",
+    "fit_tree",
     "load",
     "load_diagram",
     "relative_entropy",
@@ -48,10 +56,14 @@ _HOMES = {
     "Fit": "fitting.result",
     "GaussianMixture": "distributions.mixture",
     "Histogram": "sources.histogram",
+    "MultivariateFit": "fitting.multivariate.result",
     "Tradeoff": "fitting.criteria",
+    "TreeFit": "fitting.tree.result",
     "Within": "fitting.criteria",
     "cross_entropy": "fitting.entropy",
     "fit": "fitting.api",
+    "fit_multivariate": "fitting.multivariate.api",
+    "fit_tree": "fitting.tree.api",
     "load": "io.saved",
     "load_diagram": "io.diagrams",
     "relative_entropy": "fitting.entropy",

@@ -27,6 +27,12 @@ def test_the_wildcatters_story(capsys):
     assert "-> drill" in capsys.readouterr().out
 
 
+def test_dependence_mends_the_tail_of_a_sum():
+    below = {name: shares[1] for name, shares in main_of("dependent_tails")().items()}
+    assert below["independent"] > 0.12 > below["selector tree"]
+    assert abs(below["common selector"] - 0.05) < 0.02
+
+
 def test_a_network_trains_nearly_to_the_best_fit():
     with torch.random.fork_rng():
         assert 0 <= main_of("train_through_losses")() < 0.003

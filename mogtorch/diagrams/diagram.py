@@ -18,7 +18,7 @@ from mogtorch.diagrams.analysis.solution import Solution
 from mogtorch.diagrams.model import mixtures
 from mogtorch.diagrams.model.expressions import Parameter
 from mogtorch.diagrams.model.graph import Graph
-from mogtorch.diagrams.model.names import about
+from mogtorch.names import about
 from mogtorch.diagrams.model.nodes import (
     Chance,
     Continuous,
@@ -128,6 +128,7 @@ class Diagram:
     def mixtures(self, fit_or_mixture: Any, names: str | Sequence[str] | None = None) -> Nodes:
         """A node for each variable along the batch's last axis; other axes are scenarios.
 
+        From `fit_multivariate` or `fit_tree`, the nodes keep their dependence.
         `names` is a list or a prefix for their numbers. A fit's own names are the default.
         """
         return mixtures.add_many(self._graph, fit_or_mixture, names)

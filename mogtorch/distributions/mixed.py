@@ -10,6 +10,8 @@ from torch.distributions import Distribution
 from mogtorch.distributions.gaussians import Gaussians, normal_cdf, safe_log
 from mogtorch.errors import InputError
 
+MANY_PLACES = 64
+
 
 class Atoms(NamedTuple):
     """Point masses. Both tensors are `(*batch, a)`; unused places have probability 0."""
@@ -96,13 +98,16 @@ class MixedDistribution(Distribution):
         if bool(((q < 0) | (q > 1)).any()):
             raise InputError("icdf takes probabilities from 0 to 1; divide percentages by 100")
         values, probs = self.point_masses
+        if values.shape[-1] > MANY_PLACES:  # the work below grows with their square
+            used = (probs != 0).reshape(-1, probs.shape[-1]).any(0)
+            values, probs = values[..., used], probs[..., used]
         if values.shape[-1] == 0:
             return self._with_ends(q, self._continuous_quantile(q, 1 - q))
         tops = self._cdf(values.movedim(-1, 0)).movedim(0, -1)
         slack = 4 * torch.finfo(q.dtype).eps * tops  # the rounding of a sum of probabilities
         passed = q.unsqueeze(-1) > tops + slack
-        below = q - self._atoms_where(passed)
-        above = (1 - q) - self._atoms_where(~passed)
+        below = q - (probs * passed).sum(-1)
+        above = (1 - q) - (probs * ~passed).sum(-1)
         # The answer is the next atom, unless the continuous part gets there first.
         ahead = torch.where(passed | (probs == 0), math.inf, values).amin(-1)
         between = torch.where(
@@ -213,12 +218,7 @@ class MixedDistribution(Distribution):
 
     def _tensor(self, value: Any) -> Tensor:
         like = self._gaussians.means
-        if isinstance(value, Tensor):
-            x = value.to(like.device, like.dtype)
-        else:
-            listed = value.to_numpy() if hasattr(value, "to_numpy") else value
-            listed = listed.copy() if hasattr(listed, "strides") else listed
-            x = torch.tensor(listed, dtype=like.dtype, device=like.device)
+        x = as_tensor(value, like)
         try:
             return torch.broadcast_tensors(x, like[..., 0])[0]
         except RuntimeError:
@@ -226,3 +226,15 @@ class MixedDistribution(Distribution):
                 f"values of shape {tuple(x.shape)} do not match the batch shape "
                 f"{tuple(self.batch_shape)}; observations come first, so try values[:, None]"
             ) from None
+
+
+def as_tensor(value: Any, like: Tensor) -> Tensor:
+    """Numbers in any container, with the dtype and the device of `like`."""
+    if isinstance(value, Tensor):
+        return value.to(like.device, like.dtype)
+    listed = value.to_numpy() if hasattr(value, "to_numpy") else value
+    listed = listed.copy() if hasattr(listed, "strides") else listed
+    try:
+        return torch.tensor(listed, dtype=like.dtype, device=like.device)
+    except (TypeError, ValueError):
+        raise InputError(f"expected numbers, but got {value!r:.60}") from None

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from mogtorch.distributions.gaussians import LOG_SQRT_2PI, safe_log
+from mogtorch.distributions.mixed import as_tensor
 from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.errors import InputError
 
@@ -49,19 +50,40 @@ class MultivariateMixture(Distribution):
         stds = torch.linalg.vector_norm(self.factors[..., index, :], dim=-1)
         return GaussianMixture(self.weights, self.means[..., index], stds, validate_args=False)
 
+    def reordered(self, indices: Sequence[int]) -> "MultivariateMixture":
+        """Of these variables alone, in this order. The covariances must be regular."""
+        factors = self.factors[..., indices, :]
+        if list(indices) != list(range(len(indices))):
+            factors = torch.linalg.qr(factors.mT).R.mT
+            factors = factors * factors.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)
+        return MultivariateMixture(
+            self.weights, self.means[..., indices], factors[..., : len(indices)]
+        )
+
+    def given_first(self, values: Tensor) -> "MultivariateMixture":
+        """Of the other variables, given `(*batch, k)` values for the first k."""
+        k = values.shape[-1]
+        first = MultivariateMixture(self.weights, self.means[..., :k], self.factors[..., :k, :k])
+        z, log_joint = first._standardised(values)
+        means = self.means[..., k:] + (self.factors[..., k:, :k] @ z.unsqueeze(-1)).squeeze(-1)
+        factors = self.factors[..., k:, k:].expand(*means.shape, -1)
+        return MultivariateMixture(log_joint.softmax(-1), means, factors)
+
     def log_prob(self, value: Any) -> Tensor:
-        x = torch.as_tensor(value, dtype=self.means.dtype, device=self.means.device)
-        if x.shape[-1:] != self.event_shape:
-            raise InputError(f"values must end in {tuple(self.event_shape)}, not {tuple(x.shape)}")
+        return self._standardised(as_points(value, self.means))[1].logsumexp(-1)
+
+    def _standardised(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """`x` as independent normals of each component, and its log weight times density."""
         singular = (self.factors.diagonal(dim1=-2, dim2=-1) == 0).any(-1)
         if bool((singular & (self.weights > 0)).any()):
             raise InputError("there is no joint density: a variable is fixed by the others")
         identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
         factors = torch.where(singular[..., None, None], identity, self.factors)
-        offsets = (x.unsqueeze(-2) - self.means).unsqueeze(-1)
-        z = torch.linalg.solve_triangular(factors, offsets, upper=False).squeeze(-1)
+        offsets = x.unsqueeze(-2) - self.means
+        roots = torch.linalg.solve_triangular(factors, identity, upper=False)
+        z = torch.einsum("...ij,...j->...i", roots, offsets)
         terms = -0.5 * z * z - factors.diagonal(dim1=-2, dim2=-1).log() - LOG_SQRT_2PI
-        return (safe_log(self.weights) + terms.sum(-1)).logsumexp(-1)
+        return z, safe_log(self.weights) + terms.sum(-1)
 
     @torch.no_grad()
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
@@ -77,3 +99,14 @@ class MultivariateMixture(Distribution):
     def __repr__(self) -> str:
         m, d = self.means.shape[-2:]
         return f"MultivariateMixture({m} components in {d} dimensions, {tuple(self.batch_shape)})"
+
+
+def as_points(value: Any, means: Tensor) -> Tensor:
+    """`(..., *batch, d)` values, for components with these `(*batch, m, d)` means."""
+    x, shape = as_tensor(value, means), (*means.shape[:-2], means.shape[-1])
+    if x.shape[-1:] != shape[-1:] or any(
+        1 not in pair and pair[0] != pair[1]
+        for pair in zip(x.shape[::-1], shape[::-1], strict=False)
+    ):
+        raise InputError(f"values of shape {tuple(x.shape)} do not match the shape {shape}")
+    return x

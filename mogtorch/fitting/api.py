@@ -1,22 +1,16 @@
 """`fit`: the door of the fitting layer."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import torch
 
-from mogtorch import terminal
-from mogtorch.errors import InputError, VariablesWarning, warn
 from mogtorch.fitting.criteria import Criterion
-from mogtorch.fitting.estimates import Estimates, Outcome
-from mogtorch.fitting.options import Options, check_bounds, check_options, check_placement
+from mogtorch.fitting.notices import UNTRANSFORMED, counter, report
+from mogtorch.fitting.options import check_bounds, check_options, check_placement
 from mogtorch.fitting.pipeline import Job, fit_batch
 from mogtorch.fitting.result import Fit
 from mogtorch.sources.batch import read_batch
-
-# A message names this many variables for each cause; `Fit.status` has the rest.
-NAMED = 50
 
 
 def fit(
@@ -95,43 +89,12 @@ def fit(
         batch = read_batch(source, weights)
     bounds = check_bounds(batch, lower, upper)
     device, dtype = check_placement(batch, device, dtype, backend)
-    with _counter(progress, len(batch.names)) as advance:
+    with counter(progress, len(batch.names)) as advance:
         estimates = fit_batch(batch, bounds, options, Job(device, backend, advance))
-    _report(batch.names, estimates, options)
+    asked = options.power not in ("auto", None)
+    report(
+        batch.names,
+        estimates.outcome,
+        {UNTRANSFORMED: (estimates.size > 0) & estimates.power.isnan() & asked},
+    )
     return Fit(batch.names, batch.batch_shape, estimates, dtype)
-
-
-@contextlib.contextmanager
-def _counter(
-    progress: bool | Callable[[int, int], None], total: int
-) -> Iterator[Callable[[int], None]]:
-    """A function to call with the size of each finished block."""
-    done = 0
-
-    def advance(count: int) -> None:
-        nonlocal done
-        done += count
-        if callable(progress):
-            progress(done, total)
-
-    with contextlib.ExitStack() as stack:
-        if progress and not callable(progress):
-            progress = stack.enter_context(terminal.progress_bar(total))
-        yield advance
-
-
-def _report(names: Sequence[str], estimates: Estimates, options: Options) -> None:
-    """One warning for all the variables that need a look, or an error if none was fitted."""
-    causes = {outcome.reason: estimates.outcome == outcome for outcome in Outcome if outcome}
-    if options.power not in ("auto", None):
-        reason = "left untransformed, since the power cannot take their values"
-        causes[reason] = (estimates.size > 0) & estimates.power.isnan()
-    found = [
-        f"{reason}: {terminal.listed([names[at] for at in places], NAMED)}"
-        for reason, marked in causes.items()
-        if (places := marked.nonzero().squeeze(1).tolist())
-    ]
-    if bool((estimates.outcome >= Outcome.EMPTY).all()):
-        raise InputError(f"no variable can be fitted; {'; '.join(found)}")
-    if found:
-        warn(f"some variables need a look; {'; '.join(found)}", VariablesWarning)

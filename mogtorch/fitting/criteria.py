@@ -66,17 +66,24 @@ NARROWNESS_ALLOWED = 1.0
 
 
 def price(
-    criterion: Criterion | None, size: int, searched_power: Tensor, count: Tensor, share: Tensor
+    criterion: Criterion | None,
+    size: int,
+    searched_power: Tensor,
+    count: Tensor,
+    share: Tensor | float = 1.0,
+    parameters: Tensor | None = None,
 ) -> Tensor:
     """What a candidate must pay on top of its loss, in nats per continuous observation.
 
     `count` is the number of observations that are not atoms, and `share` their probability.
+    `parameters` counts the mixture's, if it has several variables; `searched_power` then does too.
     """
     if isinstance(criterion, Tradeoff):
         nats = (criterion.k * math.log(size) - size * math.log(criterion.prior)) / criterion.n
         return nats / share + LEAST_POWER_GAIN * searched_power.to(count.dtype)
     each = 0.5 * count.log() if criterion == "bic" else 1.0
-    return (3 * size - 1 + POWER_PARAMETERS * searched_power.to(count.dtype)) * each / count
+    free = 3 * size - 1 if parameters is None else parameters
+    return (free + POWER_PARAMETERS * searched_power.to(count.dtype)) * each / count
 
 
 def narrowness(criterion: Criterion | None, parameters: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -52,6 +53,10 @@ _DESCRIPTIONS = {
 }
 # These tables are padded with NaN, and the others with 0.
 NAN_PADDED = ("path", "assessed_values", "assessed_probs", "sketch_values", "sketch_probs")
+
+
+def statuses(outcomes: Tensor) -> np.ndarray:
+    return np.array([outcome.status for outcome in Outcome])[outcomes.cpu().numpy()]
 
 
 class Estimates(NamedTuple):

@@ -34,4 +34,9 @@ def power_loss(power: Tensor, log_x: Tensor, weights: Tensor, drop: Tensor | Non
     y = box_cox(log_x, power.unsqueeze(-1) if drop is None else power.unsqueeze(-1) - drop)
     centred = y - (weights * y).sum(-1, keepdim=True)
     variance = (weights * centred * centred).sum(-1)
-    return 0.5 * variance.log() - (power - 1) * (weights * log_x).sum(-1)
+    return gaussian_loss(variance.log(), (power - 1) * (weights * log_x).sum(-1))
+
+
+def gaussian_loss(log_determinant: Tensor, log_slope: Tensor) -> Tensor:
+    """The loss of the best Gaussian after a transform of this mean log slope, less a constant."""
+    return 0.5 * log_determinant - log_slope

@@ -63,7 +63,7 @@ def power_range(ends: Tensor, lower: Tensor, upper: Tensor, options: Options) ->
         origin = origin.where(ends[:, 0] > 0, practical_bound(*ends.unbind(1)))
     origin = origin.where(lower.isinf() & upper.isinf(), lower)
 
-    logs, signed = _logarithm(ends, origin, upper)
+    logs, signed = logarithm(ends, origin, upper)
     span = torch.where(signed[:, 0], logs.abs().amax(1), logs.diff(dim=1).squeeze(1).abs())
     largest = torch.where(span.isfinite() & (span > MIN_LOG_SPAN), MAX_EXPONENT / span, math.nan)
     low, high = options.power_limits or (math.inf, -math.inf)
@@ -73,7 +73,7 @@ def power_range(ends: Tensor, lower: Tensor, upper: Tensor, options: Options) ->
 
 def fit_transform(values: Tensor, weights: Tensor, allowed: PowerRange) -> PowerTransform:
     """The transform that brings each row of weighted points closest to one Gaussian."""
-    log_x, signed = _logarithm(values, allowed.origin, allowed.upper)
+    log_x, signed = logarithm(values, allowed.origin, allowed.upper)
     log_scale = (weights * log_x).sum(1, keepdim=True) * ~signed
     log_x = log_x - log_scale
     drop = 2.0 * (signed & (log_x < 0)) if bool(signed.any()) else None
@@ -96,7 +96,7 @@ def fit_transform(values: Tensor, weights: Tensor, allowed: PowerRange) -> Power
     return PowerTransform(power, log_scale.squeeze(1).exp(), allowed.origin, allowed.upper)
 
 
-def _logarithm(values: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+def logarithm(values: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
     """The logarithm that the power acts on, and whether it is Yeo-Johnson's signed one."""
     ones = torch.ones_like(lower).unsqueeze(1)
     transform = PowerTransform(ones, ones, lower.unsqueeze(1), upper.unsqueeze(1))

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 
 from mogtorch.errors import InputError
+from mogtorch.fitting.documents import SUM_TOLERANCE, Document
 from mogtorch.fitting.estimates import NAN_PADDED, Estimates, Outcome
 
 FORMAT = "mogtorch-fit"
 VERSION = 1
 
-_DTYPES = {"float32": torch.float32, "float64": torch.float64}
 # JSON has no NaN or infinity, so null stands for the one that each field can hold.
 _NUMBERS = {
     "count": math.nan,
@@ -27,7 +27,6 @@ _NUMBERS = {
 _COMPONENTS = ("weights", "means", "stds")
 _ATOMS = ("atom_values", "atom_probs")
 _ASSESSED = ("assessed_values", "assessed_probs")
-_SUM_TOLERANCE = 1e-6
 
 
 def encode(
@@ -61,28 +60,15 @@ def _or_null(number: float) -> float | None:
     return number if math.isfinite(number) else None
 
 
-def decode(data: bytes) -> tuple[tuple[str, ...], tuple[int, ...], Estimates, torch.dtype]:
-    """The names, batch shape, estimates and dtype. Anything amiss raises `InputError`."""
-    try:
-        document = json.loads(data)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"it is not JSON, or is cut short ({error})") from None
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise InputError(f'it is not a saved fit: "format" is not "{FORMAT}"')
-    version = document.get("version")
-    if type(version) is not int or not 1 <= version <= VERSION:
-        raise InputError(
-            f"it has format version {version!r} and this mogtorch reads up to {VERSION}; upgrade"
-        )
-    entries, shape, dtype = (document.get(key) for key in ("variables", "batch_shape", "dtype"))
-    if not isinstance(entries, list):
-        raise InputError('"variables" must be a list')
-    whole = isinstance(shape, list) and all(type(n) is int and n >= 0 for n in shape)
-    if not (isinstance(shape, list) and whole and math.prod(shape) == len(entries)):
-        raise InputError(f'"batch_shape" must multiply to the {len(entries)} variables')
-    if not (isinstance(dtype, str) and dtype in _DTYPES):
-        raise InputError('"dtype" must be "float32" or "float64"')
-
+def decode(document: Document) -> tuple[tuple[str, ...], tuple[int, ...], Estimates, torch.dtype]:
+    """The names, batch shape, estimates and dtype."""
+    document.check_version(VERSION)
+    entries, shape = document.get("variables"), document.batch_shape()
+    document.require(isinstance(entries, list), '"variables" must be a list')
+    document.require(
+        math.prod(shape) == len(entries),
+        f'"batch_shape" must multiply to the {len(entries)} variables',
+    )
     rows = [_read_variable(entry, place) for place, entry in enumerate(entries)]
     tables = {}
     for field in Estimates._fields:
@@ -95,7 +81,7 @@ def decode(data: bytes) -> tuple[tuple[str, ...], tuple[int, ...], Estimates, to
         else:
             tables[field] = torch.tensor(column, dtype=kind, device="cpu")
     names = tuple(row["name"] for row in rows)
-    return names, tuple(shape), Estimates(**tables).trimmed(), _DTYPES[dtype]
+    return names, shape, Estimates(**tables).trimmed(), document.dtype()
 
 
 def _read_variable(entry: Any, place: int) -> dict[str, Any]:
@@ -134,5 +120,5 @@ def _read_variable(entry: Any, place: int) -> dict[str, Any]:
         require(row["size"] == 0 and mass == 0, "a failed fit can have no components or atoms")
         return row | dict.fromkeys(_COMPONENTS, [math.nan])  # noqa: RUF024
     total = sum(row["weights"]) if row["size"] else mass
-    require(max(abs(total - 1), mass - 1) <= _SUM_TOLERANCE, "the probabilities must sum to 1")
+    require(max(abs(total - 1), mass - 1) <= SUM_TOLERANCE, "the probabilities must sum to 1")
     return row if row["size"] else row | {"weights": [0.0], "means": [0.0], "stds": [1.0]}

@@ -20,7 +20,7 @@ from mogtorch.distributions.transform import PowerTransform
 from mogtorch.errors import InputError, UnknownVariableError
 from mogtorch.fitting import record
 from mogtorch.fitting.criteria import Tradeoff, Within
-from mogtorch.fitting.estimates import Estimates, Outcome
+from mogtorch.fitting.estimates import Estimates, statuses
 from mogtorch.fitting.overview import Overview, make_overview
 from mogtorch.fitting.refit import to_mixture
 from mogtorch.sources.table import position_names
@@ -55,8 +55,7 @@ class Fit:
     @property
     def status(self) -> np.ndarray:
         """One of "ok", "not_converged", "constant", "empty" and "invalid"."""
-        statuses = np.array([outcome.status for outcome in Outcome])
-        return statuses[self._estimates.outcome.cpu().numpy()].reshape(self.batch_shape)
+        return statuses(self._estimates.outcome).reshape(self.batch_shape)
 
     @property
     def size(self) -> Tensor:

@@ -44,7 +44,7 @@ def fit_table(
         backend, device, int((lengths if options.exact else summarised).sum())
     )
     on_cpu = device.type == "cpu"
-    tile_values = min(CPU_TILE, HELD_VALUES // (8 * _workers(device))) if on_cpu else GPU_TILE
+    tile_values = min(CPU_TILE, HELD_VALUES // (8 * workers_for(device))) if on_cpu else GPU_TILE
 
     def fit(block: slice) -> Estimates:
         tiles = [
@@ -91,12 +91,12 @@ def _in_blocks(
         with torch.inference_mode(False), torch.no_grad():
             return fit(block)
 
-    workers, on_cpu = _workers(device), device.type == "cpu"
+    workers, on_cpu = workers_for(device), device.type == "cpu"
     if on_cpu and lengths.sum() > CPU_TILE:
         # glibc maps every large temporary afresh, a page fault for each 4 kB, until it has once
         # freed a block this large. The pages of this one are never touched.
         np.empty(31 << 20, np.uint8)
-    blocks = _blocks(lengths, workers, most if on_cpu else len(lengths))
+    blocks = cut_blocks(lengths, workers, most if on_cpu else len(lengths))
     results = threads.map_in_threads(run, blocks) if workers > 1 else map(run, blocks)
     parts = []
     for block, part in zip(blocks, results, strict=True):
@@ -105,11 +105,11 @@ def _in_blocks(
     return estimates.concatenate(parts).trimmed()
 
 
-def _workers(device: torch.device) -> int:
+def workers_for(device: torch.device) -> int:
     return threads.available() if device.type == "cpu" and threads.can_confine_torch() else 1
 
 
-def _blocks(lengths: np.ndarray, workers: int, most: int) -> list[slice]:
+def cut_blocks(lengths: np.ndarray, workers: int, most: int) -> list[slice]:
     """Runs of variables of about equal load, the same number for each worker."""
     load = np.maximum(workers * lengths / HELD_VALUES, 1 / most)
     cumulative = np.cumsum(load)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mogtorch import files
 from mogtorch.diagrams.diagram import Diagram
-from mogtorch.diagrams.model.names import about
+from mogtorch.names import about
 from mogtorch.errors import DiagramWarning, InputError, warn
 from mogtorch.io.models import bifxml, hugin, markup, toml_reader, toml_writer, xdsl
 from mogtorch.io.text import as_text

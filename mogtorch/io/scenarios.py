@@ -10,7 +10,7 @@ from typing import Any
 from mogtorch import files
 from mogtorch.diagrams.analysis.sensitivity import RISK_TOLERANCE
 from mogtorch.diagrams.diagram import Diagram
-from mogtorch.diagrams.model.names import about, nearest
+from mogtorch.names import about, nearest
 from mogtorch.diagrams.model.nodes import DiscreteNode
 from mogtorch.errors import InputError
 from mogtorch.io.models.language import state_named

@@ -42,11 +42,16 @@ def plot(fit: Fit, kind: str, ax: Any) -> Any:
     return axes.reshape(fit.batch_shape) if fit.batch_shape else axes[0]
 
 
-def _new_axes(count: int) -> np.ndarray:
+def load_pyplot() -> Any:
     try:
         from matplotlib import pyplot
     except ImportError:
         raise Error("plots need Matplotlib: install mogtorch's `plot` extra") from None
+    return pyplot
+
+
+def _new_axes(count: int) -> np.ndarray:
+    pyplot = load_pyplot()
     across = min(count, PANELS_ACROSS)
     down = math.ceil(count / across)
     size = (6, 4) if count == 1 else (4 * across, 3 * down)

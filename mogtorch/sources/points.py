@@ -75,15 +75,24 @@ def pack(keep: Tensor, *tables: Tensor) -> tuple[Tensor, list[Tensor]]:
     ]
 
 
+def as_counts(weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Rows of weights as numbers of observations, and which rows already were.
+
+    Whole numbers are counts. Others are relative, and are scaled to Kish's effective sample size.
+    """
+    counted = (weights == weights.round()).all(1, keepdim=True)
+    relative = weights / weights.amax(1, keepdim=True)
+    relative = relative * relative.sum(1, keepdim=True) / relative.square().sum(1, keepdim=True)
+    return torch.where(counted, weights, relative), counted
+
+
 def sort_points(
     values: Tensor, weights: Tensor | None, sort_rows: SortRows
 ) -> tuple[Points, Tensor]:
     """The distinct values of each row with their summed weights, and how often each occurs.
 
     NaN and values of weight 0 are dropped. `values` is sorted in place, so it must be fresh.
-
-    Whole-number weights are counts. Other weights are relative: they are scaled to sum to Kish's
-    effective sample size, and a value then occurs as often as it has rows.
+    Under relative weights, a value occurs as often as it has rows.
     """
     if weights is not None:
         values = values.masked_fill_(weights == 0, math.nan)
@@ -91,11 +100,8 @@ def sort_points(
     rows, n = values.shape
     ones = values.new_ones(1, n)
     if weights is not None:
-        counted = (weights == weights.round()).all(1, keepdim=True)
-        relative = weights / weights.amax(1, keepdim=True)
-        relative = relative * relative.sum(1, keepdim=True) / relative.square().sum(1, keepdim=True)
+        weights, counted = as_counts(weights)
         occurrences = torch.where(counted, weights, ones)
-        weights = torch.where(counted, weights, relative)
     else:
         weights = occurrences = ones
     gaps = values.diff(dim=1)
@@ -113,6 +119,11 @@ def sort_points(
 
     points = distinct._replace(weights=summed(weights))
     return points, points.weights if occurrences is weights else summed(occurrences)
+
+
+def sort_values(values: Tensor) -> Tensor:
+    """Each row of a fresh tensor, NaN last."""
+    return _sort(values, None, np.ndarray.sort)[0]
 
 
 def _sort(

@@ -12,7 +12,7 @@ from mogtorch import terminal
 from mogtorch.diagrams.algebra.tables import Table, stack, where
 from mogtorch.diagrams.algebra.variables import Variable
 from mogtorch.diagrams.analysis.status import evidence_status, masked
-from mogtorch.diagrams.model.names import about
+from mogtorch.names import about
 from mogtorch.diagrams.model.nodes import DiscreteNode, Node, State, Value
 from mogtorch.diagrams.reduction.assembly import assemble
 from mogtorch.diagrams.reduction.inference import Inference

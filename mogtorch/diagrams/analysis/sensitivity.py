@@ -15,7 +15,7 @@ from mogtorch.diagrams.analysis.solution import Solution
 from mogtorch.diagrams.analysis.wording import number, shown
 from mogtorch.diagrams.model.expressions import Parameter, plain_number
 from mogtorch.diagrams.model.graph import ancestry
-from mogtorch.diagrams.model.names import about
+from mogtorch.names import about
 from mogtorch.diagrams.model.nodes import (
     Chance,
     Continuous,

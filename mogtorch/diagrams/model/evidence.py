@@ -10,7 +10,7 @@ from torch import Tensor
 from mogtorch.diagrams.algebra.tables import Table
 from mogtorch.diagrams.model.expressions import as_numbers, has_infinity, has_nan
 from mogtorch.diagrams.model.graph import Graph
-from mogtorch.diagrams.model.names import about
+from mogtorch.names import about
 from mogtorch.diagrams.model.nodes import Decision, DiscreteNode, Node, Value
 from mogtorch.errors import InputError
 

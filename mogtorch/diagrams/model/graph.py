@@ -12,7 +12,7 @@ from torch import Tensor
 from mogtorch.diagrams.algebra.workspace import MEMORY_LIMIT, Workspace
 from mogtorch.diagrams.model import expressions as ex
 from mogtorch.diagrams.model.expansion import Expansion
-from mogtorch.diagrams.model.names import nearest
+from mogtorch.names import nearest
 from mogtorch.diagrams.model.nodes import (
     Chance,
     Continuous,

@@ -19,7 +19,7 @@ from mogtorch.diagrams.model.expressions import (
     as_numbers,
     plain_number,
 )
-from mogtorch.diagrams.model.names import nearest
+from mogtorch.names import nearest
 from mogtorch.errors import InputError, UnknownVariableError
 
 State = str | int | float | bool
@@ -85,7 +85,7 @@ class DiscreteNode(Node):
 
 
 class Chance(DiscreteNode):
-    """A discrete chance node. `selects` is the mixture whose selector it is, if any."""
+    """A discrete chance node. `selects` is the one mixture whose selector it is, if any."""
 
     kind = "discrete"
 
@@ -102,14 +102,12 @@ class Chance(DiscreteNode):
 class Continuous(Node):
     """A Gaussian given its parents. A mixture is one whose parent is its `selector`."""
 
-    kind = "gaussian"
     degree = 1
 
     def __init__(self, name: str, mean: Any, std: Any, selector: Chance | None = None) -> None:
         super().__init__(name)
         self.mean, self.std, self.selector = as_expression(mean), as_expression(std), selector
-        if selector is not None:
-            self.kind, selector.selects = "mixture", self
+        self.kind = "gaussian" if selector is None else "mixture"
 
     @property
     def expressions(self) -> tuple[Expression, ...]:

@@ -17,7 +17,7 @@ from mogtorch.diagrams.model.evidence import UNSEEN
 from mogtorch.diagrams.model.expansion import Expansion
 from mogtorch.diagrams.model.expressions import Expression, Word
 from mogtorch.diagrams.model.graph import ancestry
-from mogtorch.diagrams.model.names import about, nearest
+from mogtorch.names import about, nearest
 from mogtorch.diagrams.model.nodes import (
     Chance,
     Continuous,

@@ -19,7 +19,7 @@ from mogtorch.diagrams.model.expressions import (
     has_nan,
 )
 from mogtorch.diagrams.model.graph import Footprint, Graph
-from mogtorch.diagrams.model.names import about
+from mogtorch.names import about
 from mogtorch.diagrams.model.nodes import Decision, DiscreteDecision, Node
 from mogtorch.diagrams.reduction.rules import Rule
 from mogtorch.errors import InputError

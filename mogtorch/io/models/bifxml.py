@@ -9,7 +9,7 @@ from mogtorch.diagrams.algebra.polynomials import as_table
 from mogtorch.diagrams.algebra.tables import Table
 from mogtorch.diagrams.diagram import Diagram
 from mogtorch.diagrams.model.expansion import Expansion
-from mogtorch.diagrams.model.names import about, nearest
+from mogtorch.names import about, nearest
 from mogtorch.diagrams.model.nodes import Chance, DiscreteDecision, DiscreteNode, Node, Value
 from mogtorch.diagrams.reduction.question import Question
 from mogtorch.errors import InputError

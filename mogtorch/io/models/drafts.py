@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from mogtorch.diagrams.model.graph import ancestry
-from mogtorch.diagrams.model.names import about, nearest
+from mogtorch.names import about, nearest
 from mogtorch.errors import InputError
 
 MOST_NODES = 50_000

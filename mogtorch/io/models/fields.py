@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import Any
 
-from mogtorch.diagrams.model.names import nearest
+from mogtorch.names import nearest
 from mogtorch.errors import InputError
 
 _KINDS: dict[Any, str] = {

@@ -10,10 +10,11 @@ from typing import Any
 from scipy import stats
 
 from mogtorch.diagrams.model.mixtures import as_mixture
-from mogtorch.diagrams.model.names import about, nearest
+from mogtorch.names import about, nearest
 from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.errors import InputError
 from mogtorch.fitting.api import fit
+from mogtorch.fitting.result import Fit
 from mogtorch.io.levels import read_level
 from mogtorch.io.models.fields import Fields
 from mogtorch.io.saved import load
@@ -72,6 +73,10 @@ class FittedVariables:
     def add(self, name: str, kind: str, fields: Fields) -> None:
         if kind == "fit":
             saved = self._saved(self._path(fields, "fit"))
+            if not isinstance(saved, Fit):
+                raise InputError(
+                    "it is a fit of dependent variables; add it with d.mixtures, and save"
+                )
             own = saved.names[0] if len(saved.names) == 1 else name
             self._mixtures[name] = as_mixture(saved[fields.get("variable", str, own)])
             return

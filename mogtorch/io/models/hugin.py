@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mogtorch.diagrams.diagram import Diagram
-from mogtorch.diagrams.model.names import about, nearest
+from mogtorch.names import about, nearest
 from mogtorch.diagrams.model.nodes import DiscreteNode, table
 from mogtorch.errors import InputError
 from mogtorch.io.models.drafts import MOST_NESTING

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NoReturn
 from xml.parsers import expat
 
-from mogtorch.diagrams.model.names import nearest
+from mogtorch.names import nearest
 from mogtorch.errors import InputError
 from mogtorch.io.models.drafts import MOST_NESTING
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from mogtorch.diagrams.diagram import Diagram
 from mogtorch.diagrams.model.expressions import Constant
-from mogtorch.diagrams.model.names import about
+from mogtorch.names import about
 from mogtorch.diagrams.model.nodes import Chance, DiscreteDecision, DiscreteNode, table
 from mogtorch.errors import InputError
 from mogtorch.io.models.drafts import Draft, add_all

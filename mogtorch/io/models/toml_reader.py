@@ -8,7 +8,8 @@ from typing import Any
 
 from mogtorch.diagrams.diagram import Diagram
 from mogtorch.diagrams.model.expressions import Expression, as_expression
-from mogtorch.diagrams.model.names import about
+from mogtorch.names import about
+from mogtorch.diagrams.model.mixtures import SELECTOR
 from mogtorch.diagrams.model.nodes import Node
 from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.errors import InputError
@@ -27,7 +28,6 @@ CHANCE_KEYS = {
     "weights": ("means", "stds"),
     **fitted.KEYS,
 }
-SELECTOR = ".selector"
 _KEY = r"""(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')"""
 _DEEP_KEY = re.compile(rf"(?:^|[{{,\[])[ \t]*+(?:{_KEY}[ \t]*+\.[ \t]*+){{{MOST_NESTING}}}", re.M)
 _HEADER = re.compile(r"""^[ \t]*+\[ *+(chance|decision) *+\. *+["']?([^\]\n"']*+)""", re.M)

@@ -24,7 +24,7 @@ WIDTH = 100
 
 
 def write(diagram: Diagram) -> str:
-    nodes = [node for node in diagram.nodes.values() if not getattr(node, "selects", None)]
+    nodes = [node for node in diagram.nodes.values() if not _goes_with_its_mixture(node)]
     expressions = [expression for node in nodes for expression in node.expressions]
     writer = Writer(expressions, [*diagram.nodes, *diagram.parameters])
     head = {"format": FORMAT, "version": VERSION} | (
@@ -42,6 +42,10 @@ def write(diagram: Diagram) -> str:
     if re.search("[\ud800-\udfff]", text):
         raise InputError("a name holds half of a Unicode character, which TOML cannot")
     return text
+
+
+def _goes_with_its_mixture(node: Node) -> bool:
+    return isinstance(node, Chance) and node.selects is not None and not node.given
 
 
 def section(title: str, fields: dict[str, Any]) -> str:
@@ -79,7 +83,7 @@ def _fields(node: Node, writer: Writer) -> dict[str, Any]:
     if isinstance(node, Chance):
         fields = {"states": node.states, "given": [parent.name for parent in node.given]}
         fields["probs"] = _probs(node.probs, [*node.given, node], writer)
-    elif isinstance(node, Continuous) and node.selector:
+    elif isinstance(node, Continuous) and node.selector and _goes_with_its_mixture(node.selector):
         tables: Any = {"weights": node.selector.probs, "means": node.mean, "stds": node.std}
         fields = {name: plain_list(table) for name, table in tables.items()}
     elif isinstance(node, Continuous):

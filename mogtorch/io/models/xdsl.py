@@ -6,7 +6,7 @@ from collections import defaultdict
 import numpy as np
 
 from mogtorch.diagrams.diagram import Diagram
-from mogtorch.diagrams.model.names import about, nearest
+from mogtorch.names import about, nearest
 from mogtorch.io.models.markup import Element
 from mogtorch.io.models.tabular import Entry, build, read_numbers
 

@@ -1,4 +1,4 @@
-"""Errors that name their node, and the nearest match to a misspelt name."""
+"""Errors that name their subject, and the nearest match to a misspelt name."""
 
 import contextlib
 import difflib

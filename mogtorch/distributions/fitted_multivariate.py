@@ -1,0 +1,174 @@
+"""A multivariate mixture behind a power for each variable, in original units."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from mogtorch.distributions.fitted import FittedDistribution
+from mogtorch.distributions.gaussians import LOG_SQRT_2PI, normal_cdf
+from mogtorch.distributions.mixed import Atoms
+from mogtorch.distributions.mixture import GaussianMixture
+from mogtorch.distributions.multivariate import MultivariateMixture, as_points
+from mogtorch.distributions.named import NamedDistribution
+from mogtorch.distributions.transform import PowerTransform
+from mogtorch.errors import InputError
+
+# A component with less than this beyond the ranges needs no integral over several variables.
+NEGLIGIBLE = 1e-9
+# Points for that integral, and components integrated at a time.
+POINTS = 1024
+CHUNK = 256
+MOST_REDRAWS = 1000
+
+
+class FittedMultivariate(NamedDistribution):
+    """`transform.inv` of `mixture`, cut to the transforms' ranges and renormalised.
+
+    The transform and `constants` are `(*batch, d)`. Where a constant is not NaN the variable is
+    that value, and the mixture holds an independent standard normal in its place.
+    """
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        mixture: MultivariateMixture,
+        transform: PowerTransform,
+        constants: Tensor,
+        dtype: torch.dtype = torch.float64,
+    ) -> None:
+        shape = (*mixture.batch_shape, len(names))
+        self._mixture, self.transform = mixture, transform.map(lambda part: part.expand(shape))
+        self._constants, self.dtype = constants.expand(shape), dtype
+        super().__init__(names, mixture.batch_shape)
+
+    @property
+    def mixture(self) -> MultivariateMixture:
+        """On the transformed scale. A constant has no variance in it."""
+        own, constants = self._mixture, self._constants.unsqueeze(-2)
+        means = torch.where(constants.isnan(), own.means, constants)
+        parts = own.weights, means, own.factors * constants.isnan().unsqueeze(-1)
+        return MultivariateMixture(*(part.to(self.dtype) for part in parts))
+
+    @property
+    def outside(self) -> Tensor:
+        """The mixture's mass beyond the ranges."""
+        return (1 - self._inside).to(self.dtype)
+
+    @cached_property
+    def marginals(self) -> FittedDistribution:
+        return self._marginals(slice(None))
+
+    def marginal(self, name: Any) -> "FittedDistribution | FittedMultivariate":
+        """Of one variable, or of a list. It leaves out the cut at the other variables' ranges."""
+        if not isinstance(name, list | tuple):
+            return self._marginals(self._place(name))
+        places = [self._place(each) for each in name]
+        if not places or len(set(places)) < len(places):
+            raise InputError("a marginal needs at least one variable, and each only once")
+        return self._part(places, self._mixture.reordered(places))
+
+    def condition(self, given: Any) -> "FittedMultivariate":
+        """The other variables given these values, whose shape becomes a batch."""
+        places, x = self._given(given, self._constants)
+        rest = [at for at in range(len(self.names)) if at not in places]
+        inside, y, _ = self._forward(x, places)
+        for at in (~inside).reshape(-1, len(places)).any(0).nonzero()[:1, 0].tolist():
+            raise InputError(f"{self.names[places[at]]!r} has a value that the fit rules out")
+        return self._part(rest, self._mixture.reordered(places + rest).given_first(y))
+
+    def log_prob(self, value: Any) -> Tensor:
+        """Of `(..., *batch, d)` values, or of a table by name."""
+        x = as_points(self._by_name(value, self._constants), self._mixture.means)
+        inside, y, log_slope = self._forward(x, slice(None))
+        density = self._mixture.log_prob(y) + log_slope.sum(-1) - self._inside.log()
+        density = torch.where(inside.all(-1), density, -math.inf)
+        return torch.where(x.isnan().any(-1), math.nan, density).to(self.dtype)
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        y, (low, high) = self._mixture.sample(sample_shape), self.transform.range
+        for _ in range(MOST_REDRAWS):
+            beyond = (((y <= low) | (y >= high)) & self._constants.isnan()).any(-1, keepdim=True)
+            if not bool(beyond.any()):
+                return self.restored(y).to(self.dtype)
+            y = torch.where(beyond, self._mixture.sample(sample_shape), y)
+        raise InputError(
+            "nearly all of the mixture lies beyond the bounds, so it cannot be sampled"
+        )
+
+    def restored(self, y: Tensor) -> Tensor:
+        """From the mixture's scale to original units."""
+        return torch.where(self._constants.isnan(), self.transform.inv(y), self._constants)
+
+    def _part(self, places: list[int], mixture: MultivariateMixture) -> "FittedMultivariate":
+        transform = self.transform.map(lambda part: part[..., places])
+        names = [self.names[at] for at in places]
+        return FittedMultivariate(
+            names, mixture, transform, self._constants[..., places], self.dtype
+        )
+
+    def _marginals(self, places: int | slice) -> FittedDistribution:
+        own, varies = self._mixture, self._constants.isnan().unsqueeze(-1)
+        stds = torch.linalg.vector_norm(own.factors, dim=-1)
+        parts = own.weights.unsqueeze(-2) * varies, own.means.mT, stds.mT
+        weights, means, stds = (part[..., places, :] for part in parts)
+        atoms = self._constants.nan_to_num().unsqueeze(-1), (~varies).double()
+        return FittedDistribution(
+            GaussianMixture(weights, means, stds, validate_args=False),
+            self.transform.map(lambda part: part[..., places]),
+            Atoms(*(part[..., places, :] for part in atoms)),
+            self.dtype,
+        )
+
+    def _forward(self, x: Tensor, places: list[int] | slice) -> tuple[Tensor, Tensor, Tensor]:
+        """Where each value is possible; and there, its image and its log slope."""
+        transform = self.transform.map(lambda part: part[..., places])
+        constants, lower, upper = self._constants[..., places], transform.lower, transform.upper
+        on_bound = ((x == lower) | (x == upper)) & transform.is_identity & x.isfinite()
+        varies = constants.isnan()
+        inside = (((x > lower) & (x < upper)) | on_bound) & varies
+        middle = transform.inv(torch.zeros_like(lower))
+        y, log_slope = transform.with_log_slope(torch.where(inside, x, middle))
+        log_slope = torch.where(varies, log_slope, LOG_SQRT_2PI)
+        return inside | (x.float() == constants.float()), y, log_slope
+
+    @cached_property
+    def _inside(self) -> Tensor:
+        own = self._mixture
+        stds = torch.linalg.vector_norm(own.factors, dim=-1)
+        varies = self._constants.isnan()
+        ends = zip(self.transform.range, (-math.inf, math.inf), strict=True)
+        low, high = (end.where(varies, far).unsqueeze(-2) - own.means.detach() for end, far in ends)
+        cut = normal_cdf(low / stds.detach()) + normal_cdf(-high / stds.detach())
+        inside = 1 - cut.sum(-1)
+        hard = (cut.sum(-1) - cut.amax(-1) > NEGLIGIBLE) & (own.weights > 0)
+        if bool(hard.any()):
+            parts = (table[hard].split(CHUNK) for table in (low, high, own.factors.detach()))
+            inside[hard] = torch.cat(list(map(_box_probability, *parts)))
+        return (own.weights * inside).sum(-1)
+
+
+def sobol_points(dimensions: int, count: int, device: torch.device) -> Tensor:
+    """The same scrambled points each time, `(count, dimensions)`, strictly between 0 and 1."""
+    with torch.device("cpu"):
+        points = SobolEngine(dimensions, scramble=True, seed=0).draw(count, dtype=torch.float64)
+    return (points + 2.0**-31).to(device)
+
+
+def _box_probability(low: Tensor, high: Tensor, factors: Tensor) -> Tensor:
+    """P(low < factors @ z < high) for standard normals z, by Genz's (1992) separation."""
+    uniform = sobol_points(low.shape[1], POINTS, low.device)
+    z, probability = low.new_zeros(*low.shape, POINTS), low.new_ones(len(low), POINTS)
+    for j in range(low.shape[1]):
+        shift = (factors[:, j : j + 1, :j] @ z[:, :j]).squeeze(1)
+        start, stop = (
+            normal_cdf((end[:, j, None] - shift) / factors[:, j, j, None]) for end in (low, high)
+        )
+        probability *= stop - start
+        z[:, j] = torch.special.ndtri(start.lerp(stop, uniform[:, j]).clamp(1e-300, 1 - 1e-16))
+    return probability.mean(1)

@@ -1,0 +1,1 @@
+"""Several variables with one selector: a power for each, and EM on all together."""

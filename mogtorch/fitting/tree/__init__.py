@@ -1,0 +1,1 @@
+"""Many variables with a selector each, and a tree over those selectors."""
