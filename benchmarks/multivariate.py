@@ -57,7 +57,10 @@ def speed(count: int, subset: int, rounds: int) -> None:
         scores["scikit-learn"] = by_bic(np.array(on_all_cores(sklearn_group, some)).T, n, d)
 
     def gmm_gpu() -> None:
-        batch, models = torch.tensor(some), [GMM(size, device="cpu", random_seed=1) for size in SIZES]
+        batch, models = (
+            torch.tensor(some),
+            [GMM(size, device="cpu", random_seed=1) for size in SIZES],
+        )
         for model in models:
             model.fit(batch)
         scores["gmm-gpu"] = by_bic(np.array([model.score(batch).numpy() for model in models]), n, d)
@@ -88,7 +91,9 @@ def tree(variables: int, n: int) -> None:
     d.value("total", d.mixtures(fit).sum())
     d.solve(risk_tolerance=1000)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    print(f"A tree over {variables:,} variables of {n:,} rows: {seconds:.1f} s, {found:.1%} of edges")
+    print(
+        f"A tree over {variables:,} variables of {n:,} rows: {seconds:.1f} s, {found:.1%} of edges"
+    )
     print(f"  with a risk-averse solve of their sum, the process peaks at {peak:.2f} GB")
 
 
@@ -102,7 +107,9 @@ def main() -> None:
     if options.tree:
         return tree(1000, options.tree)
     for rows in ("1000", "10000"):  # each in its own process, for its own peak
-        subprocess.run([sys.executable, "-m", "benchmarks.multivariate", "--tree", rows], check=True)
+        subprocess.run(
+            [sys.executable, "-m", "benchmarks.multivariate", "--tree", rows], check=True
+        )
     speed(options.groups, options.subset, options.rounds)
 
 

@@ -1,80 +1,19 @@
-"""The hot pass as one vectorised Numba loop, for the CPU.
-
-The kernel is serial and releases the GIL; threads come from `mogtorch.threads`. Numba's own
-pool would change PyTorch's thread count and is not safe across a fork.
-"""
+"""The hot pass as one vectorised Numba loop, for the CPU."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
 from mogtorch import threads
+from mogtorch.distributions.gaussians import LOG_SQRT_2PI
+from mogtorch.kernels.arithmetic import LANES, TILE, aligned_rows, compiled, exp, log
 from mogtorch.kernels.interface import MARK, Detail, Grid, Statistics, allocate
 from mogtorch.kernels.plain import LOG_NEGLIGIBLE
 
-# Points handled at a time, so that the work arrays stay in the L1 cache.
-TILE = 128
-# Tiles are padded with weightless points to a multiple of this, so no loop has a scalar tail.
-LANES = 16
 # Points times components below which starting threads costs more than it saves.
 THREADED_WORK = 1 << 20
-
-# Sums may be reordered, which vectorises them; NaN and infinity keep their meaning.
-_FAST: Any = {"reassoc", "contract", "nsz"}
-_LOG_2 = math.log(2)
-_LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
-_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12))
-_ATANH_SERIES = tuple(2 / k for k in range(1, 24, 2))
-_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
-# Adding this to a double rounds it to an integer, which lands in the low bits.
-_ROUNDER = 1.5 * 2.0**52
-
-_inline = numba.njit(fastmath={"contract"}, error_model="numpy", forceinline=True)
-
-
-@_inline
-def _polynomial(x: float, c: tuple[float, ...]) -> float:
-    """Twelve terms by Estrin's scheme, whose products do not wait for each other."""
-    square = x * x
-    fourth = square * square
-    low = c[0] + c[1] * x + (c[2] + c[3] * x) * square
-    middle = c[4] + c[5] * x + (c[6] + c[7] * x) * square
-    high = c[8] + c[9] * x + (c[10] + c[11] * x) * square
-    return low + (middle + high * fourth) * fourth
-
-
-@_inline
-def _exp(x: float) -> float:
-    """exp on [-700, 0] without a library call, which would stop the loop from vectorising."""
-    shifted = x * (1 / _LOG_2) + _ROUNDER
-    rest = x - (shifted - _ROUNDER) * _LOG_2
-    series = _polynomial(rest, _EXP_SERIES)
-    exponent = np.float64(shifted).view(np.int64)
-    return series * np.int64((exponent + 1023) << 52).view(np.float64)
-
-
-@_inline
-def _log(x: float) -> float:
-    """log of a positive normal number, from 2 atanh((f - 1) / (f + 1)) with f near 1."""
-    bits = np.float64(x).view(np.int64)
-    exponent = (bits - _SQRT_HALF_BITS) >> 52
-    fraction = np.int64(bits - (exponent << 52)).view(np.float64)
-    ratio = (fraction - 1) / (fraction + 1)
-    series = _polynomial(ratio * ratio, _ATANH_SERIES)
-    return float(series * ratio + np.int32(exponent) * _LOG_2)
-
-
-def compiled(function: Callable[..., None]) -> Any:
-    options = {"nogil": True, "fastmath": _FAST, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # nowhere to write the cache
-        return numba.njit(**options)(function)
 
 
 @compiled
@@ -93,10 +32,7 @@ def _kernel(
     outer: np.ndarray,
 ) -> None:
     width = parameters.shape[2]
-    # One buffer, aligned to a cache line.
-    buffer = np.empty((2 * width + 5) * TILE + 8)
-    skip = (-np.int64(buffer.ctypes.data) // 8) % 8
-    work = buffer[skip : skip + (2 * width + 5) * TILE].reshape(2 * width + 5, TILE)
+    work = aligned_rows(2 * width + 5)
     x, w, mark, peak, density = work[0], work[1], work[2], work[3], work[4]
     z, score = work[5 : 5 + width], work[5 + width :]
     for row in range(first, last):
@@ -122,7 +58,7 @@ def _kernel(
             for k in range(m):
                 mean = parameters[1, row, k]
                 precision = math.exp(-parameters[2, row, k])
-                height = parameters[0, row, k] - parameters[2, row, k] - _LOG_SQRT_2PI
+                height = parameters[0, row, k] - parameters[2, row, k] - LOG_SQRT_2PI
                 for j in range(n):
                     distance = (x[j] - mean) * precision
                     joint = height - 0.5 * distance * distance
@@ -132,13 +68,13 @@ def _kernel(
             for k in range(m):
                 for j in range(n):
                     below = score[k, j] - peak[j]
-                    term = 0.0 if below < LOG_NEGLIGIBLE else _exp(below)
+                    term = 0.0 if below < LOG_NEGLIGIBLE else exp(below)
                     score[k, j] = term
                     density[j] += term
             total = 0.0
             for j in range(n):
-                # The product with 0 carries a NaN that the bit arithmetic of `_log` would drop.
-                total += w[j] * (_log(density[j]) + peak[j] + 0.0 * density[j])
+                # The product with 0 carries a NaN that the bit arithmetic of `log` would drop.
+                total += w[j] * (log(density[j]) + peak[j] + 0.0 * density[j])
             log_likelihood[row] += total
             if detail == 0:
                 continue

@@ -64,6 +64,8 @@ _ROW_AXES = (0, 1, 0)
 # (grid, the variable of each row, parameters, detail). Parameters are `(3, rows, m)`: log weights,
 # means and log stds.
 HotPass = Callable[[Grid, Tensor, Tensor, Detail], Statistics]
+# Its counterpart for several variables; see `products.product_pass`.
+ProductPass = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 def allocate(parameters: Tensor, detail: Detail) -> Statistics:

@@ -103,6 +103,15 @@ def test_the_size_is_found(d, size):
     close(fit.cross_entropy, dense_loss(x, *parts(fit)), 1e-9)
 
 
+@pytest.mark.parametrize("d", [1, 4, 7])
+def test_the_fused_pass_agrees_with_the_plain_one(d):
+    x = clusters(d, 777, d)
+    x[:, 0] = x[:, 0].round()
+    fused, plain = (mt.fit_multivariate(x, backend=own, max_size=3) for own in ("numba", "torch"))
+    close(fused.path, plain.path, 1e-9)
+    close(fused.mixture.covariances, plain.mixture.covariances, 1e-6)
+
+
 def test_a_power_is_taken_only_where_it_helps():
     z = clusters(2, 2000, size=1)
     close(mt.fit_multivariate(np.exp(z / 2)).power, [0, 0, 0], 0.08)

@@ -38,6 +38,7 @@ def fit_multivariate(
     upper: Any = None,
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
+    backend: Literal["auto", "torch", "numba"] = "auto",
     progress: bool | Callable[[int, int], None] = False,
 ) -> MultivariateFit:
     """Fit several variables together: a power for each, and a mixture with one selector.
@@ -72,7 +73,7 @@ def fit_multivariate(
     batch = Batch(
         table.names, table.batch_shape, [Group("samples", list(range(groups * d)), table)]
     )
-    device, dtype = check_placement(batch, device, dtype, "auto")
+    device, dtype = check_placement(batch, device, dtype, backend)
     ends = check_bounds(batch, _by_variable(lower, names), _by_variable(upper, names))
     low, high = (torch.from_numpy(end).to(device).view(groups, d) for end in ends)
     shares = None if weights is None else row_weights(weights, n, tuple(batch_shape)).to(device)
@@ -82,7 +83,7 @@ def fit_multivariate(
         return values.view(-1, d, n), None if shares is None else shares[block]
 
     with counter(progress, groups) as advance:
-        found = fit_blocks(read, n, (low, high), options, covariance, advance)
+        found = fit_blocks(read, n, (low, high), options, covariance, backend, advance)
     if not batch_shape and found.outcome >= Outcome.EMPTY:
         _refuse(Outcome(int(found.outcome)), names, *read(slice(0, 1)), low[0], high[0])
     plain = (found.power.isnan() & found.constants.isnan()).any(1) & (found.size > 0)

@@ -92,9 +92,12 @@ def take_in(values: Tensor, weights: Tensor | None, lower: Tensor, upper: Tensor
 def make_cloud(groups: Groups, transform: PowerTransform) -> Cloud:
     """`transform` has the shape `(groups, d)`."""
     columns = transform.map(lambda part: part.unsqueeze(2))
-    y, log_slope, plain = groups.values, None, bool(transform.is_identity.all())
-    if not plain:
-        y, log_slope = columns.with_log_slope(y)
+    y, log_slope = groups.values, None
+    if bool((powered := ~transform.is_identity).any()):
+        y, log_slope = y.clone(), torch.zeros_like(y)
+        y[powered], log_slope[powered] = columns.map(lambda x: x[powered]).with_log_slope(
+            y[powered]
+        )
     # About the median and in units of the quartiles, one huge outlier leaves the rest their digits.
     least, low, centre, high, most = columns(groups.quartiles).unbind(2)
     spread = torch.where(high > low, high - low, most - least).where(~groups.constant, 1.0)

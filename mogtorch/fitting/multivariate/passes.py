@@ -1,6 +1,8 @@
 """The E-step for multivariate mixtures: one form for few complete variables, and a general one."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,11 +11,11 @@ from torch import Tensor
 from mogtorch.distributions.gaussians import LOG_SQRT_2PI
 from mogtorch.fitting.em import TINY
 from mogtorch.fitting.multivariate.clouds import Cloud
-from mogtorch.kernels.plain import GPU_TILE, LOG_NEGLIGIBLE
+from mogtorch.kernels.interface import ProductPass
+from mogtorch.kernels.products import share_out, tiles
 
-# Up to this many variables, all their products are kept, and a pass is two matrix products.
+# Up to this many variables, a pass is linear in their products.
 FEW = 10
-CPU_TILE = 1 << 17
 
 
 class Mixtures(NamedTuple):
@@ -37,77 +39,38 @@ class Moments(NamedTuple):
     marks: Tensor
 
 
-class Pass:
-    """Called with some rows and their mixtures. One that is not positive definite loses by inf."""
-
-    def __init__(self, cloud: Cloud) -> None:
-        self.cloud = cloud
-        self.tile = CPU_TILE if cloud.z.is_cpu else GPU_TILE
-
-    def __call__(self, rows: Tensor, mixtures: Mixtures) -> Moments:
-        raise NotImplementedError
-
-    def _tiles(self, rows: int, per_point: int) -> tuple[list[slice], list[slice]]:
-        n = self.cloud.z.shape[2]
-        points = min(n, max(64, self.tile // per_point))
-        step = max(1, self.tile // (per_point * points))
-        return (
-            [slice(at, at + step) for at in range(0, rows, step)],
-            [slice(at, at + points) for at in range(0, n, points)],
-        )
+# From some rows and their mixtures. One that is not positive definite has an infinite loss.
+Pass = Callable[[Tensor, Mixtures], Moments]
 
 
-def pass_for(cloud: Cloud) -> Pass:
+def pass_for(cloud: Cloud, product_pass: ProductPass) -> Pass:
     few = cloud.observed is None and cloud.z.shape[1] <= FEW
-    return ProductPass(cloud) if few else PatternPass(cloud)
+    return partial(_by_products, cloud, product_pass) if few else PatternPass(cloud)
 
 
-class ProductPass(Pass):
-    """A log density is linear in 1, the values and their products, and so are the moments."""
-
-    def __init__(self, cloud: Cloud) -> None:
-        super().__init__(cloud)
-        z, d = cloud.z, cloud.z.shape[1]
-        self.i, self.j = torch.triu_indices(d, d, device=z.device)
-        products = [z[:, at : at + 1] * z[:, at:] for at in range(d)]
-        marks = [cloud.marks] if cloud.marks.shape[2] > 1 else []
-        self.features = torch.cat([torch.ones_like(z[:, :1]), z, *products, *marks], 1)
-        self.unpacked = z.new_empty(d, d, dtype=torch.int64)
-        places = torch.arange(len(self.i), device=z.device)
-        self.unpacked[self.i, self.j] = self.unpacked[self.j, self.i] = places
-
-    def __call__(self, rows: Tensor, mixtures: Mixtures) -> Moments:
-        log_weights, means, covariances = mixtures
-        _, starts, m, d = means.shape
-        precisions, log_determinants = inverse(covariances)
-        linear = (precisions * means.unsqueeze(-2)).sum(-1)
-        height = (
-            log_weights - 0.5 * (log_determinants + (linear * means).sum(-1)) - d * LOG_SQRT_2PI
-        )
-        squares = precisions[..., self.i, self.j] * (0.5 * (self.i == self.j).double() - 1)
-        coefficients = torch.cat([height.unsqueeze(-1), linear, squares], -1).flatten(1, 2)
-        used, loss = coefficients.shape[2], means.new_zeros(len(rows), starts)
-        sums = means.new_zeros(len(rows), starts * m, self.features.shape[1])
-        row_tiles, point_tiles = self._tiles(len(rows), max(starts * m, used // 2))
-        for some in row_tiles:
-            for points in point_tiles:
-                features = self.features[:, :, points].index_select(0, rows[some])
-                weights = self.cloud.weights[:, None, None, points].index_select(0, rows[some])
-                joint = (coefficients[some] @ features[:, :used]).unflatten(1, (starts, m))
-                loss[some] -= _share_out(joint, weights)
-                sums[some].baddbmm_(joint.flatten(1, 2), features.mT)
-        sums = sums.unflatten(1, (starts, m))
-        mass = sums[..., 0].clamp(min=TINY)
-        sums = sums / mass.unsqueeze(-1)
-        means = sums[..., 1 : 1 + d]
-        covariances = sums[..., 1 + d + self.unpacked] - means.unsqueeze(-1) * means.unsqueeze(-2)
-        marks = sums[..., used:] if sums.shape[-1] > used else self.cloud.marks[rows, None].mT
-        return Moments(
-            loss.nan_to_num(math.inf, math.inf), mass, means, covariances, marks.expand_as(means)
-        )
+def _by_products(
+    cloud: Cloud, product_pass: ProductPass, rows: Tensor, mixtures: Mixtures
+) -> Moments:
+    log_weights, means, covariances = mixtures
+    d = means.shape[3]
+    i, j = torch.triu_indices(d, d, device=means.device)
+    precisions, log_determinants = inverse(covariances)
+    linear = (precisions * means.unsqueeze(-2)).sum(-1)
+    height = log_weights - 0.5 * (log_determinants + (linear * means).sum(-1)) - d * LOG_SQRT_2PI
+    squares = precisions[..., i, j] * (0.5 * (i == j).double() - 1)
+    coefficients = torch.cat([height.unsqueeze(-1), linear, squares], -1)
+    varied = cloud.marks.shape[2] > 1
+    marks = cloud.marks if varied else cloud.z[:, :0]
+    total, sums = product_pass(cloud.z, marks, cloud.weights, rows, coefficients)
+    mass = sums[..., :1].clamp(min=TINY)
+    _, means, products, marks = (sums / mass).split([1, d, len(i), marks.shape[1]], -1)
+    covariances = torch.empty_like(precisions)
+    covariances[..., i, j] = covariances[..., j, i] = products - means[..., i] * means[..., j]
+    marks = marks if varied else cloud.marks[rows, None].mT.expand_as(means)
+    return Moments((-total).nan_to_num(math.inf, math.inf), mass[..., 0], means, covariances, marks)
 
 
-class PatternPass(Pass):
+class PatternPass:
     """Rows with the same variables missing share one precision matrix K for each component.
 
     With u = K (x - mean), the missing values' expectation is `mean + S u`, and their covariance is
@@ -115,8 +78,7 @@ class PatternPass(Pass):
     """
 
     def __init__(self, cloud: Cloud) -> None:
-        super().__init__(cloud)
-        z = cloud.z
+        self.cloud, z = cloud, cloud.z
         self.patterns = torch.ones_like(z[:, :, :1]).mT
         self.pattern_of = torch.zeros_like(z[:, 0], dtype=torch.int64)
         if cloud.observed is not None:
@@ -132,8 +94,8 @@ class PatternPass(Pass):
     def __call__(self, rows: Tensor, mixtures: Mixtures) -> Moments:
         _, starts, m, d = mixtures.means.shape
         several = self.patterns.shape[1] > 1
-        row_tiles, point_tiles = self._tiles(
-            len(rows), starts * m * d * (d if several else 1) // 8 + 1
+        row_tiles, point_tiles = tiles(
+            self.cloud.z, len(rows), starts * m * d * (d if several else 1) // 8 + 1
         )
         parts = [self._tile(rows[some], mixtures.take(some), point_tiles) for some in row_tiles]
         return Moments(*map(torch.cat, zip(*parts, strict=True)))
@@ -158,7 +120,7 @@ class PatternPass(Pass):
             alike = own.shape[3] == 1
             u = offsets @ own[:, :, :, 0] if alike else (own * offsets.unsqueeze(-2)).sum(-1)
             shares = height - 0.5 * (u * offsets).sum(-1)
-            loss -= _share_out(shares, weights)
+            loss -= share_out(shares, weights)
             weighted = u * shares.unsqueeze(-1)
             mass += shares.sum(-1)
             first += weighted.sum(-2)
@@ -182,15 +144,6 @@ def _masked(mixtures: Mixtures, patterns: Tensor) -> tuple[Tensor, Tensor]:
     precisions, log_determinants = inverse(padded)
     heights = mixtures.log_weights.unsqueeze(3) - 0.5 * log_determinants
     return precisions * both, heights - patterns.sum(-1) * LOG_SQRT_2PI
-
-
-def _share_out(joint: Tensor, weights: Tensor) -> Tensor:
-    """Turn `(rows, starts, m, n)` log densities into weighted responsibilities, in place, and
-    return the log-likelihoods."""
-    peak = joint.amax(2, keepdim=True)
-    density = joint.sub_(peak).clamp_(min=LOG_NEGLIGIBLE).exp_().sum(2, keepdim=True)
-    joint.mul_(weights / density)
-    return density.log_().add_(peak).mul_(weights).sum((2, 3))
 
 
 def inverse(matrices: Tensor) -> tuple[Tensor, Tensor]:

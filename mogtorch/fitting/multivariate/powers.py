@@ -38,8 +38,15 @@ def fit_powers(
     ends = groups.quartiles[..., ::4].flatten(0, 1)
     allowed = power_range(ends, lower.flatten(), upper.flatten(), options)
     can = (allowed.low <= allowed.high).view(count, d) & ~groups.constant
-    if not bool(can.any()):
-        return PowerTransform(lower * math.nan, torch.ones_like(lower), lower, upper)
+    if not bool(can.any(1).all()):
+        parts = [lower * math.nan, torch.ones_like(lower), lower.clone(), upper]
+        if len(rows := can.any(1).nonzero().squeeze(1)):
+            found = fit_powers(groups.take(rows), lower[rows], upper[rows], options, together)
+            parts = [
+                own.index_copy(0, rows, new)
+                for own, new in zip(parts, found.parameters, strict=True)
+            ]
+        return PowerTransform(*parts)
     low, high = (end.view(count, d).where(can, 1.0) for end in (allowed.low, allowed.high))
     log_x = logarithm(values.flatten(0, 1), allowed.origin, allowed.upper)[0].view_as(values)
     weights = groups.weights.unsqueeze(1) * groups.observed

@@ -19,11 +19,17 @@ from mogtorch.fitting.multivariate.powers import fit_powers
 from mogtorch.fitting.multivariate.starts import propose
 from mogtorch.fitting.options import Options
 from mogtorch.fitting.sizes import PATIENCE
+from mogtorch.kernels.interface import ProductPass
 
 # A chosen mixture goes on until a cycle gains less than this for each observation. It has failed
 # to converge if, at the last cycle, one more would still gain over `SEARCH_NATS` in all.
 FINAL_TOLERANCE = 1e-10
 FINAL_CYCLES = 300
+
+
+class Method(NamedTuple):
+    covariance: str
+    product_pass: ProductPass
 
 
 class Effort(NamedTuple):
@@ -41,7 +47,7 @@ THOROUGH, QUICK = Effort(12, 8, 3, 30), Effort(2, 3, 1, 10)
 
 
 def fit_groups(
-    groups: Groups, lower: Tensor, upper: Tensor, options: Options, covariance: str
+    groups: Groups, lower: Tensor, upper: Tensor, options: Options, method: Method
 ) -> GroupEstimates:
     """Groups that take different paths go apart, so that none depends on its neighbours."""
     result = blank(groups, lower, upper, options.max_size)
@@ -51,22 +57,22 @@ def fit_groups(
     for kind in sorted(set(kinds.tolist()) - {-1}):
         rows = (kinds == kind).nonzero().squeeze(1)
         effort = THOROUGH if kind % 2 else QUICK
-        found = _fit(groups.take(rows), lower[rows], upper[rows], options, covariance, effort)
+        found = _fit(groups.take(rows), lower[rows], upper[rows], options, method, effort)
         result.put(rows, found)
     return result
 
 
 def _fit(
-    groups: Groups, lower: Tensor, upper: Tensor, options: Options, covariance: str, effort: Effort
+    groups: Groups, lower: Tensor, upper: Tensor, options: Options, method: Method, effort: Effort
 ) -> GroupEstimates:
-    transform = fit_powers(groups, lower, upper, options, together=covariance != "diag")
+    transform = fit_powers(groups, lower, upper, options, together=method.covariance != "diag")
     everyone = torch.arange(len(lower), device=lower.device)
-    ladders = [_Ladder(groups, everyone, transform, options, covariance)]
+    ladders = [_Ladder(groups, everyone, transform, options, method)]
     powered = (~transform.is_identity).any(1).nonzero().squeeze(1)
     if options.power == "auto" and len(powered):
         plain = PowerTransform(lower * math.nan, torch.ones_like(lower), lower, upper)
         own = plain.map(lambda part: part[powered])
-        ladders.append(_Ladder(groups.take(powered), powered, own, options, covariance))
+        ladders.append(_Ladder(groups.take(powered), powered, own, options, method))
     leader = torch.full_like(groups.count, math.inf)
     for size in range(1, (options.size or options.max_size) + 1):
         for ladder in ladders:
@@ -92,18 +98,18 @@ class _Ladder:
         places: Tensor,
         transform: PowerTransform,
         options: Options,
-        covariance: str,
+        method: Method,
     ) -> None:
         self.groups, self.places, self.transform, self.options = groups, places, transform, options
         self.cloud = make_cloud(groups, transform)
-        self.step = Stepper(pass_for(self.cloud), covariance)
+        self.step = Stepper(pass_for(self.cloud, method.product_pass), method.covariance)
         self.rows = torch.arange(len(places), device=places.device)
         self.rungs: list[tuple[Tensor, Mixtures]] = []
         self.path = groups.count.new_full((len(places), options.max_size), math.nan)
         self.score, self.size = torch.full_like(groups.count, math.inf), torch.ones_like(places)
         self.varying = (~groups.constant).sum(1)
         # A component needs an observation more than the variables that it spans.
-        needed = self.varying + 1 if covariance == "full" else 2
+        needed = self.varying + 1 if method.covariance == "full" else 2
         self.limit = (
             (groups.count / needed + 1e-9)
             .long()
