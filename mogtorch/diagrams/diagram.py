@@ -18,7 +18,6 @@ from mogtorch.diagrams.analysis.solution import Solution
 from mogtorch.diagrams.model import mixtures
 from mogtorch.diagrams.model.expressions import Parameter
 from mogtorch.diagrams.model.graph import Graph
-from mogtorch.names import about
 from mogtorch.diagrams.model.nodes import (
     Chance,
     Continuous,
@@ -33,6 +32,7 @@ from mogtorch.diagrams.model.nodes import (
 )
 from mogtorch.diagrams.reduction.question import Question, finite_numbers
 from mogtorch.errors import InputError
+from mogtorch.names import about
 
 
 class Diagram:

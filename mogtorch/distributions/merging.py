@@ -68,13 +68,18 @@ def reduced(components: Components, size: int) -> Components:
     """At most `size` components, with the same mean and variance.
 
     Neighbours merge in rounds, the cheapest first. The cost is Runnalls's (2007) bound on the
-    relative entropy from before the merge to after it.
+    relative entropy from before the merge to after it. The heaviest atoms are left as they are.
     """
     floor, turn = ATOM_VARIANCE * components.variance(), 0
+    if components.weights.shape[1] <= size:
+        return components
+    atoms = components.weights.detach() * (components.variances == 0)
+    heavy = atoms.topk(size // 4 + 1, 1).values[:, -1:]
     while components.weights.shape[1] > size:
         turn += 1
         own = components.sorted_by(components.means)
-        own = own.sorted_by(((own.variances + floor).log() / BAND + turn * 0.382).floor())
+        bands = ((own.variances + floor).log() / BAND + turn * 0.382).floor()
+        own = own.sorted_by(bands.masked_fill(_is_heavy_atom(own, heavy), -math.inf))
         width, first = own.weights.shape[1], turn % 2
         if width <= size:
             return own
@@ -84,10 +89,20 @@ def reduced(components: Components, size: int) -> Components:
             for start in (first, first + 1)
         )
         count = min(max(1, pairs // 2), width - size)
-        cheapest = _costs(left, right, floor).topk(count, 1, largest=False).indices
+        kept = _is_heavy_atom(left, heavy) | _is_heavy_atom(right, heavy)
+        cheapest = (
+            _costs(left, right, floor)
+            .masked_fill(kept, math.inf)
+            .topk(count, 1, largest=False)
+            .indices
+        )
         joined = torch.zeros_like(own.weights[:, 1:], dtype=torch.bool)
         components = own.merged(_starts(joined.scatter(1, first + 2 * cheapest, True)))
     return components
+
+
+def _is_heavy_atom(components: Components, heavy: Tensor) -> Tensor:
+    return (components.variances == 0) & (components.weights > heavy)
 
 
 def _costs(left: Components, right: Components, floor: Tensor) -> Tensor:

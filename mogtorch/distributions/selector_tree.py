@@ -111,7 +111,7 @@ class SelectorTree(NamedDistribution):
         return likelihood_ratios(part, x), torch.where(x.isnan(), 0.0, part.log_prob(x))
 
     def _upward(self, likelihoods: Tensor) -> tuple[list[Tensor], Tensor]:
-        """The scaled likelihood of each subtree by its selector's state, and the log of the whole."""
+        """Each subtree's scaled likelihood by its selector's state, and the log of the whole."""
         below, total = list(likelihoods.unbind(-2)), torch.zeros_like(likelihoods[..., 0, 0])
         for at in reversed(self._order):
             message, parent = below[at] @ self._transitions[at].T, self._parents[at]

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from mogtorch import files
 from mogtorch.diagrams.diagram import Diagram
-from mogtorch.names import about
 from mogtorch.errors import DiagramWarning, InputError, warn
 from mogtorch.io.models import bifxml, hugin, markup, toml_reader, toml_writer, xdsl
 from mogtorch.io.text import as_text
+from mogtorch.names import about
 
 MOST_BYTES = 20_000_000
 XML_SUFFIXES = (".xml", ".bifxml", ".xmlbif")

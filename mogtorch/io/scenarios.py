@@ -10,12 +10,12 @@ from typing import Any
 from mogtorch import files
 from mogtorch.diagrams.analysis.sensitivity import RISK_TOLERANCE
 from mogtorch.diagrams.diagram import Diagram
-from mogtorch.names import about, nearest
 from mogtorch.diagrams.model.nodes import DiscreteNode
 from mogtorch.errors import InputError
 from mogtorch.io.models.language import state_named
 from mogtorch.io.tables import MISSING, delimiter_of
 from mogtorch.io.text import as_text
+from mogtorch.names import about, nearest
 
 LABEL = "scenario"
 MOST_BYTES = 100_000_000
@@ -81,7 +81,13 @@ def read_scenarios(path: files.FilePath, diagram: Diagram, base: Settings) -> Se
             rows = [(reader.line_num, [x.strip() for x in row]) for row in reader]
         except csv.Error as error:
             raise InputError(f"line {reader.line_num}: {error}") from None
-        rows = [(line, row) for line, row in rows if any(row)]
+        # A row of blanks between others is a scenario that changes nothing. An empty line is none.
+        filled = [at for at, (_, row) in enumerate(rows) if any(row)] or [0]
+        rows = [
+            (line, row)
+            for line, row in rows[filled[0] : filled[-1] + 1]
+            if len(row) > 1 or any(row)
+        ]
         if len(rows) < 2:
             raise InputError("it needs a row of names, and a row for each scenario")
         names, rows = rows[0][1], rows[1:]

@@ -40,7 +40,8 @@ def choose(backend: str, device: torch.device, points: int) -> Kernels:
 def choose_product_pass(backend: str, device: torch.device, points: int) -> ProductPass:
     """The same for several variables together."""
     pays = points >= FUSED_PRODUCTS_PAY_FROM
-    return _chosen(_load_fused_products, products.product_pass, backend, device, pays)
+    plain_pass: ProductPass = products.product_pass
+    return _chosen(_load_fused_products, plain_pass, backend, device, pays)
 
 
 def _chosen(load: Callable[[], T], plain: T, backend: str, device: torch.device, pays: bool) -> T:

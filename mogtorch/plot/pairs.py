@@ -22,7 +22,7 @@ def plot(fit: MultivariateFit, data: Any, names: Any) -> np.ndarray:
     """A square array of Axes, whose upper half is hidden. Constant variables are left out."""
     if fit.batch_shape:
         raise InputError("a plot is of one group; try fit[0].plot()")
-    whole = fit.distribution
+    whole: Any = fit.distribution
     places = [whole._place(name) for name in (fit.names if names is None else names)]
     places = [at for at in places if whole.marginal(at).variance > 0]
     if not 1 <= len(places) <= MOST_VARIABLES:

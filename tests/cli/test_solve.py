@@ -50,6 +50,12 @@ def test_a_table_of_scenarios(run):
     assert "odd       (impossible)" in run("solve", MODEL, "--scenarios", "s.csv")[1]
 
 
+def test_scenarios_with_blanks(run):
+    Path("s.csv").write_text("result,test_fee\n,\ndiffuse,\nopen,3\n,\n")
+    found = json.loads(run("solve", MODEL, "-e", "test=yes", "--scenarios", "s.csv", "--json")[1])
+    assert [own["recommendation"] for own in found["scenarios"]] == [None, "no", "yes"]
+
+
 def test_a_model_with_no_value_gives_posteriors(run):
     Path("m.toml").write_text(
         'version = 1\n[chance]\nx = { mean = 0, std = 1 }\ny = { mean = "x", std = 1 }'

@@ -72,6 +72,31 @@ def test_a_sum_of_bets_stays_on_its_lattice():
     close(profile.cdf([50, 60]), stats.binom.cdf([50, 60], 200, 0.3), 1e-12)
 
 
+def test_a_risk_register_keeps_its_chance_of_no_loss():
+    d = mt.Diagram()
+    risks = (
+        d.discrete(f"h{k}", [0, 1], [0.97, 0.03]).cases([0, -100 - 7.3**0.5 * k**1.1])
+        for k in range(40)
+    )
+    d.value("v", sum(risks))
+    profile = d.solve().risk_profile()
+    close(profile.log_prob(0).exp(), 0.97**40, 1e-12)
+    close(profile.probability_of_loss, 1 - 0.97**40, min(1e-3, profile.error.item()))
+
+
+@pytest.mark.parametrize("p", [1e-3, 1e-7])
+def test_a_rare_disaster_is_in_the_tail(p):
+    d = mt.Diagram()
+    disaster = d.discrete("h", [0, 1], [1 - p, p]).cases([0, 1000 / p])
+    d.value("v", d.gaussian("a", 10, 1) * d.gaussian("b", 10, 1) - disaster)
+    profile = d.solve().risk_profile()
+    close(
+        [profile.expected_shortfall(), profile.stddev],
+        [-19927, 1000 * math.sqrt((1 - p) / p)],
+        rtol=0.01,
+    )
+
+
 def test_profiles_of_a_square_and_of_a_threshold():
     profile = tracking().solve().risk_profile()
     x = np.linspace(-4, 0, 41)
@@ -123,6 +148,11 @@ def test_the_tornado():
     assert "0 (no)" in str(tornado)
     own = priced().tornado({"prize": (0, 30)}, risk_tolerance=10).rows[0]
     close(own.at_high, priced().solve({"prize": 30}, 10).certainty_equivalent, 1e-12)
+
+
+def test_a_default_swing_stays_valid():
+    (row,) = priced().tornado("odds", parameters={"odds": 0.95}).rows
+    close([row.low, row.high], [0.855, 0.9975], 1e-12)
 
 
 def test_switch_points():

@@ -111,6 +111,71 @@ def test_a_narrow_window_is_found():
     honest(d.solve(), truth[0])
 
 
+@pytest.mark.parametrize("centre", np.linspace(-2, 2, 9))
+def test_a_narrow_band_of_a_given_policy(centre):
+    d = mt.Diagram()
+    x = d.gaussian("x", 0, 1)
+    d.value("v", d.decision("a", range(3), observes=x).cases([0, 100, 0]))
+    scores = {0: centre - 0.01 - x, 1: 0, 2: x - centre - 0.01}
+    honest(
+        d.solve(policy={"a": scores}),
+        100 * np.diff(stats.norm.cdf(centre + np.array([-0.01, 0.01])))[0],
+    )
+
+
+@pytest.mark.parametrize("gain", [1.2131, 1.22, 1.25])
+def test_a_narrow_band_between_hidden_cases(gain):
+    d, pays = mt.Diagram(), np.array([-1, gain, -1])
+    h = d.discrete("h", range(3), [1 / 3] * 3)
+    x = d.gaussian("x", h.cases([0, 1, 2]), 1)
+    d.value("v", d.decision("a", [0, 1], observes=x).cases([0, h.cases(pays)]))
+    truth = on_a_grid(
+        lambda t: np.maximum(stats.norm.pdf(t[:, None], [0, 1, 2]) @ pays / 3, 0), 0, 2
+    )
+    honest(d.solve(), truth, 1e-13)
+
+
+def test_printed_thresholds_cover_rare_cases_and_odd_units():
+    d = mt.Diagram()
+    x = d.mixture("x", mt.GaussianMixture([0.99999, 0.00001], [1, 30], [1, 5]))
+    d.value("v", d.decision("a", ["stay", "go"], observes=x).cases([-x, -25]))
+    assert str(d.solve().policies["a"]) == "a: stay if x < 25; go if x > 25"
+    d = mt.Diagram()
+    x, r = d.gaussian("x", 1e9, 1e8), d.gaussian("r", 0, 1e-4)
+    d.value("v", d.decision("a", [0, 1], observes=[x, r]).cases([0, (x - 1e9) * 1e-8 + r * 1e4]))
+    assert "1 if 1e-12 * x + r > 0.001" in str(d.solve())
+
+
+@pytest.mark.parametrize("peak", [0.7, 3, 8.33])
+def test_a_narrow_peak_behind_a_later_option(peak):
+    d = mt.Diagram()
+    q = d.decision("q", lower=0, upper=10)
+    x = d.gaussian("x", q, 0.01)
+    d.value(
+        "v", d.decision("a", [0, 1], observes=x).cases([0, 10 - 1000 * (x - peak) ** 2]) + 0.1 * q
+    )
+    honest(d.solve(), 9.9 + 0.1 * peak + 0.01 / 4000, 1e-8)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_many_bounded_holdings(seed):
+    rng, d = np.random.default_rng(seed), mt.Diagram()
+    means, loads = rng.normal(0.3, 0.6, (2, 9)) * [[1], [seed % 2]], rng.normal(0.5, 0.5, 9)
+    economy, market = d.discrete("economy", [0, 1], [0.7, 0.3]), d.gaussian("market", 0, 1)
+    for k in range(9):
+        gain = d.gaussian(f"x{k}", economy.cases(means[:, k]) + loads[k] * market, 0.3)
+        d.value(f"v{k}", d.decision(f"u{k}", lower=0, upper=1) * gain)
+
+    def loss(u):
+        return special.logsumexp(-means @ u, b=[0.7, 0.3]) + ((loads @ u) ** 2 + 0.09 * u @ u) / 2
+
+    found = optimize.minimize(loss, np.zeros(9), bounds=[(0, 1)] * 9, tol=1e-15)
+    solution = d.solve(risk_tolerance=1)
+    honest(solution, -found.fun, 1e-10)
+    close([solution.decide(f"u{k}") for k in range(9)], found.x, 1e-5)
+    assert f"u1 = {solution.decide('u1'):.6g}" in str(solution)
+
+
 def test_stopping_takes_one_dimension_at_a_time():
     d, truth = mt.Diagram(), 0.0
     held = d.discrete("held", [True, False], [1, 0])

@@ -67,6 +67,9 @@ def test_pig_breeding():
     solution = d.solve()
     close(solution.expected_value, 729.225, 1e-6)
     assert solution.policies["d0"].depends_on == ()
+    worths = solution.worth("d2", {"t2": "+"})
+    assert worths[True] > worths[False]
+    assert d.solve({"d0": True}, policy=solution.policies).decide("d0") is True
     forgetful = {"d0": False} | {f"d{k}": d[f"t{k}"].cases([True, False]) for k in (1, 2)}
     close(d.solve(policy=forgetful).expected_value, 726.8121, 1e-4)
 

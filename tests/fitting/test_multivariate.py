@@ -89,7 +89,7 @@ def test_the_fit_is_a_maximum_of_the_observed_likelihood(covariance, missing):
     def loss(step):
         stretch = np.eye(3) + step[7:].reshape(2, 3, 3) * (np.eye(3) if covariance == "diag" else 1)
         stretch = stretch[[0, 0]] if covariance == "tied" else stretch
-        moved = weights + [step[0], -step[0]], means + step[1:7].reshape(2, 3)
+        moved = weights + step[0] * np.array([1, -1]), means + step[1:7].reshape(2, 3)
         return dense_loss(x, *moved, stretch @ covariances @ stretch.transpose(0, 2, 1))
 
     close(optimize.approx_fprime(np.zeros(25), loss, 1e-7), 0, 2e-4)

@@ -164,6 +164,7 @@ FAULTS = [
     ("m.toml", "0.3, 0.2]", "0.3, 0.3]", "node 'oil': probabilities must sum to 1"),
     ("m.toml", "version = 1", "version = 2", "format version 2.*upgrade"),
     ("m.toml", "version = 1", "", "version = 1"),
+    ("m.toml", "[62, 94]", '["test_fee", "fee"]', "'cost' uses 'fee'"),
     ("m.toml", "std = 4", "std = true", "must be a number"),
     ("m.toml", "std = 4", "std = ", "not valid TOML.*line 33"),
     ("m.toml", "std = 4", "std = " + "[" * 5000 + "]" * 5000, "limit of 50"),

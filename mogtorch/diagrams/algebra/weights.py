@@ -70,12 +70,13 @@ class Weights(NamedTuple):
         order = self.order - total.order if self.order and total.order else self.order
         return total, Weights(self.log.over(axes) - total.log, order)
 
+    def log_probs(self) -> Table:
+        return where(self.order.equals(0), self.log, -math.inf) if self.order else self.log
+
     def probs(self) -> Table:
         """Plain numbers, for weights that sum to 1."""
-        if self.order is None:
-            return self.log.map(torch.exp)
-        probs = where(self.order.equals(0), self.log, -math.inf).map(torch.exp)
-        if self.log.data.requires_grad:
+        probs = self.log_probs().map(torch.exp)
+        if self.order and self.log.data.requires_grad:
             probs = probs + _gradient_of_zeros(self.log, self.order)
         return probs
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -22,7 +23,8 @@ REACH = 8.0
 BISECTIONS = 50
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
-Draws = Callable[[], Mapping[str, Tensor]]
+# With True, every possible state is drawn as often.
+Draws = Callable[[bool], Mapping[str, Tensor]]
 
 
 class Action(NamedTuple):
@@ -37,15 +39,32 @@ def describe(rule: Rule, options: Sequence[State], draws: Draws) -> Action:
         return Action(str(options[int(plain.table().data)]) if options else _text(plain))
     choice, seen = rule.action, sorted(rule.action.continuous)
     assert isinstance(choice, Choice)
-    basis = directions(choice, seen)[0] if seen else torch.zeros(0, 0, device="cpu")
-    if not len(basis):
-        action = rule.act(dict.fromkeys(seen, Table.number(0))) + _centre(rule, rule.variable)
-        return Action(str(options[int(action.data)]) if options else number(action.data.item()))
     if not options and (clamped := _clamped(plain)):
         return Action(clamped)
-    if len(basis) == 1:
-        signal = _Signal(rule, seen, basis[0], draws())
-        return signal.thresholds(options) if options else signal.amounts()
+    drawn = {x: draws(True)[x.name].double() for x in seen}
+    typical = {x: own.mean().item() for x, own in drawn.items()}
+    spreads = {x: own.std().item() for x, own in drawn.items()}
+    fixed = [x for x in seen if spreads[x] <= 1e-12 * abs(typical[x])]
+    units = {
+        x: Polynomial(
+            [((x,), 0.0 if x in fixed else spreads[x]), ((), typical[x] - _centre(rule, x))]
+        )
+        for x in seen
+    }
+    standard = choice.map(lambda polynomial: polynomial.substitute(units))
+    basis = directions(standard, seen)[0] if seen else torch.zeros(0, 0, device="cpu")
+    given = ", ".join(f"{x.name} = {number(typical[x])}" for x in fixed[:4]) + ", ..." * (
+        len(fixed) > 4
+    )
+    if len(basis) <= 1:
+        signal = _Signal(replace(rule, action=standard), seen, basis, typical, spreads)
+        if not len(basis):
+            action = signal.constant(options)
+        else:
+            action = (
+                signal.thresholds(options, draws(True)) if options else signal.amounts(draws(False))
+            )
+        return action._replace(text=f"{action.text} (after {given})") if fixed else action
     if options and not plain.body.parts:
         places = [{rule.variable: Table.number(at, torch.int64)} for at in range(len(options))]
         scores = (_text(plain.body.polynomial.at(place)) for place in places)
@@ -55,38 +74,46 @@ def describe(rule: Rule, options: Sequence[State], draws: Draws) -> Action:
 
 
 class _Signal:
-    """A rule that feels its continuous observations through one weighted sum of them."""
+    """A rule in standardised observations, which it feels through at most one weighted sum."""
 
     def __init__(
-        self, rule: Rule, seen: Sequence[Variable], basis: Tensor, draws: Mapping[str, Tensor]
+        self,
+        rule: Rule,
+        seen: Sequence[Variable],
+        basis: Tensor,
+        typical: Mapping[Variable, float],
+        spreads: Mapping[Variable, float],
     ) -> None:
-        weights = basis / basis[basis.abs().argmax()]
-        weights = torch.where(weights.abs() < 1e-10, 0.0, weights)
-        self.rule, self.weights = rule, dict(zip(seen, weights.tolist(), strict=True))
+        self.rule = rule
+        self.along = dict(zip(seen, basis.sum(0).tolist(), strict=True))
+        weights = {x: own / spreads[x] for x, own in self.along.items() if abs(own) > 1e-10}
+        self.spread = 1 / max(weights.values(), key=abs, default=1)
+        self.weights = {x: weight * self.spread for x, weight in weights.items()}
+        self.centre = sum(weight * typical[x] for x, weight in self.weights.items())
         self.name = expression(((x,), weight) for x, weight in self.weights.items())
-        self.draws = torch.stack([w * draws[x.name].double() for x, w in self.weights.items()]).sum(
-            0
-        )
 
     def act(self, signal: Tensor) -> Tensor:
-        axes, weights = (Variable("point", len(signal)),), self.weights
-        centre = sum(weight * _centre(self.rule, x) for x, weight in weights.items())
-        along = (signal - centre) / sum(weight**2 for weight in weights.values())
-        point = {x: Table(along * weight, axes) for x, weight in weights.items()}
-        return self.rule.act(point).laid_out(axes)
+        axes, z = (Variable("point", len(signal)),), (signal - self.centre) / self.spread
+        point = {x: Table(z * own, axes) for x, own in self.along.items()}
+        return self.rule.act(point).laid_out(axes) + _centre(self.rule, self.rule.variable)
 
-    def amounts(self) -> Action:
-        points = self.draws.quantile(self.draws.new_tensor(LEVELS)).tolist()
-        digits = 2 - math.floor(math.log10(max(points[-1] - points[0], 1e-300)))
-        points = sorted({round(x, digits - 1) for x in points})
-        amounts = self.act(self.draws.new_tensor(points)) + _centre(self.rule, self.rule.variable)
-        pairs = zip(amounts.tolist(), points, strict=True)
-        listed = ", ".join(f"{number(amount)} at {number(x)}" for amount, x in pairs)
+    def constant(self, options: Sequence[State]) -> Action:
+        action = self.act(Table.number(0).data.view(1)).item()
+        return Action(str(options[int(action)]) if options else number(action))
+
+    def amounts(self, draws: Mapping[str, Tensor]) -> Action:
+        drawn = self._of(draws)
+        points = drawn.quantile(drawn.new_tensor(LEVELS)).tolist()
+        digits = 1 - math.floor(math.log10(points[-1] - points[0] or abs(self.spread)))
+        points = sorted({round(x, digits) for x in points})
+        pairs = zip(self.act(drawn.new_tensor(points)).tolist(), points, strict=True)
+        listed = ", ".join(f"{number(amount)} at {x + 0.0:.15g}" for amount, x in pairs)
         return Action(f"a curve in {self.name}: {listed}")
 
-    def thresholds(self, options: Sequence[State]) -> Action:
-        steps = torch.linspace(-REACH, REACH, GRID, dtype=torch.float64, device=self.draws.device)
-        grid = torch.cat([self.draws.mean() + steps * self.draws.std(), self.draws]).unique()
+    def thresholds(self, options: Sequence[State], draws: Mapping[str, Tensor]) -> Action:
+        drawn = self._of(draws)
+        steps = torch.linspace(-REACH, REACH, GRID, dtype=torch.float64, device=drawn.device)
+        grid = torch.cat([drawn.mean() + steps * drawn.std(), drawn]).unique()
         taken = self.act(grid)
         changes = (taken[1:] != taken[:-1]).nonzero().squeeze(1)
         if not len(changes):
@@ -96,13 +123,18 @@ class _Signal:
             middle = (low + high) / 2
             same = self.act(middle) == taken[changes]
             low, high = torch.where(same, middle, low), torch.where(same, high, middle)
-        cuts = torch.where(high.abs() < 1e-11 * self.draws.std(), 0.0, high).tolist()
-        ends = ["", *map(number, cuts), ""]
+        spread = drawn.std().item()
+        cuts = torch.where(high.abs() < 1e-11 * spread, 0.0, high).tolist()
+        digits = min(15, max(6, 4 + math.ceil(math.log10(max(map(abs, cuts)) / spread + 1))))
+        ends = ["", *(number(cut, digits) for cut in cuts), ""]
         clauses = [
             f"{options[at]} if {self._between(ends[k], ends[k + 1])}"
             for k, at in enumerate([int(taken[0]), *taken[changes + 1].tolist()])
         ]
         return Action("; ".join(clauses), tuple(cuts))
+
+    def _of(self, draws: Mapping[str, Tensor]) -> Tensor:
+        return torch.stack([w * draws[x.name].double() for x, w in self.weights.items()]).sum(0)
 
     def _between(self, low: str, high: str) -> str:
         if not low or not high:
@@ -113,7 +145,12 @@ class _Signal:
 def _clamped(choice: Choice) -> str | None:
     """A concave quadratic between bounds peaks at a linear rule, cut off at the bounds."""
     _, slope, curvature = choice.body.polynomial.powers(choice.variable)
-    if choice.body.parts or not choice.bounds or curvature.table().data >= 0:
+    if (
+        choice.body.parts
+        or len(choice.binds) > 1
+        or not choice.bounds
+        or curvature.table().data >= 0
+    ):
         return None
     limits = [
         f"{word} {number(bound.data.item())}"

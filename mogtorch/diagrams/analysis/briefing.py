@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mogtorch.diagrams.analysis import sensitivity
 from mogtorch.diagrams.analysis.solution import Solution
+from mogtorch.diagrams.model.evidence import UNSEEN, Finding
 from mogtorch.diagrams.model.nodes import (
     Chance,
     Continuous,
@@ -48,9 +49,17 @@ def first_decision(solution: Solution) -> Decision | None:
 def recommendation(solution: Solution) -> Any:
     """What the first decision does, if that depends on nothing that is yet to be seen."""
     decision = first_decision(solution)
-    if decision is None or solution.policies[decision.name].depends_on:
+    if decision is None:
         return None
-    return solution.decide(decision)
+    question, seen, known = solution._question, {}, np.array(True)
+    for name in solution.policies[decision.name].depends_on:  # evidence may have it for some
+        if (finding := question.evidence.get(node := question.graph.nodes[name])) is None:
+            return None
+        data = np.asarray(finding.data)
+        there = data != UNSEEN if isinstance(node, DiscreteNode) else ~np.isnan(data)
+        seen[node], known = Finding(np.where(there, data, 0), False), known & there
+    action = solution.decide(decision, seen)
+    return np.where(known, np.array(action.tolist(), object), np.array(None)) if seen else action
 
 
 def option_worths(solution: Solution) -> list[Worths]:

@@ -82,7 +82,8 @@ class Convolution:
             return summand
         rows = (*sorted(summand.axes), SCENARIO)
         components = _flat(summand, rows)
-        components = without_repeats(components) if self.exact else components
+        if self.exact or bool((components.variances == 0).any()):
+            components = without_repeats(components)
         if components.weights.shape[1] > most:
             components, self.exact = reduced(components, self.size), False
         axes = (*rows, Variable("component", components.weights.shape[1]))

@@ -61,12 +61,14 @@ class Policy:
         count = math.prod(self._question.footprint.batch_shape)
         if not isinstance(scenario, int) or not 0 <= scenario < count:
             raise InputError(f"scenario must be from 0 to {count - 1}, but got {scenario!r}")
+        if max_cases is not None and (not isinstance(max_cases, int) or max_cases < 1):
+            raise InputError(f"max_cases must be a whole number above 0, but got {max_cases!r}")
         if (status := self._solution.status.flat[scenario]) != "ok":
             return [Row({}, f"none: the status is {status}")]
 
         @cache
-        def draws() -> Mapping[str, Tensor]:
-            drawn = self._solution.sample(DRAWS, seed=0)
+        def draws(evenly: bool) -> Mapping[str, Tensor]:
+            drawn = self._solution._simulated(DRAWS, 0, evenly)
             return {name: own.reshape(DRAWS, -1)[:, scenario] for name, own in drawn.items()}
 
         expanded, options = self._expanded, getattr(self._decision, "options", ())

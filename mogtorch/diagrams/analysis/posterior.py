@@ -12,7 +12,6 @@ from mogtorch import terminal
 from mogtorch.diagrams.algebra.tables import Table, stack, where
 from mogtorch.diagrams.algebra.variables import Variable
 from mogtorch.diagrams.analysis.status import evidence_status, masked
-from mogtorch.names import about
 from mogtorch.diagrams.model.nodes import DiscreteNode, Node, State, Value
 from mogtorch.diagrams.reduction.assembly import assemble
 from mogtorch.diagrams.reduction.inference import Inference
@@ -20,6 +19,7 @@ from mogtorch.diagrams.reduction.question import Question
 from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.distributions.multivariate import MultivariateMixture
 from mogtorch.errors import InputError
+from mogtorch.names import about
 
 
 class StateProbabilities(Categorical):

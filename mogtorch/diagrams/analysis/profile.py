@@ -12,6 +12,7 @@ from torch import Tensor
 from mogtorch.diagrams.algebra.polynomials import Polynomial
 from mogtorch.diagrams.algebra.tables import Table
 from mogtorch.diagrams.algebra.variables import SCENARIO, Variable
+from mogtorch.diagrams.algebra.weights import Weights
 from mogtorch.diagrams.algebra.workspace import current
 from mogtorch.diagrams.analysis.convolution import Convolution
 from mogtorch.diagrams.analysis.status import masked
@@ -20,7 +21,7 @@ from mogtorch.diagrams.reduction.assembly import Assembly
 from mogtorch.diagrams.reduction.inference import Conditional, Inference
 from mogtorch.diagrams.reduction.sampling import draw
 from mogtorch.distributions.gaussians import LOG_SQRT_2PI, normal_cdf
-from mogtorch.distributions.merging import Components, without_repeats
+from mogtorch.distributions.merging import SAME, Components, without_repeats
 from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.errors import InputError, TooLargeError
 
@@ -29,6 +30,10 @@ REDUCED_SIZE = 256
 # A value that is not linear is integrated on this many scrambled Sobol sets, of this many points.
 REPLICATES = 16
 POINTS = 1 << 15
+# Rarer states get this share of the points and less weight, so that a rare disaster is seen. Past
+# this many such states, they share what that many would get.
+RAREST = 1 / 256
+MOST_RARE = 64
 # The sorted values are summarised in this many runs, which are shorter in the tails.
 RUNS = 2048
 # Errors are measured at this many quantiles, and stated as this many standard errors.
@@ -99,7 +104,13 @@ def risk_profile(assembly: Assembly, valid: np.ndarray, mean: Callable[[], Table
     def shaped(table: Tensor) -> Tensor:
         return masked(table.reshape((*space.batch_shape, *table.shape[1:])).to(space.dtype), valid)
 
-    tables = components.weights, components.means, _stds(components)
+    # Amounts that cancel to rounding are no loss.
+    zero = components.means.abs() < SAME * components.variance().sqrt()
+    tables = (
+        components.weights,
+        components.means - components.means.detach() * zero,
+        _stds(components),
+    )
     exact = error is None
     error = components.weights.new_zeros(space.scenarios) if error is None else error
     known = None
@@ -147,31 +158,43 @@ def _integrated(
 ) -> tuple[Components, Tensor]:
     """By quasi-Monte Carlo with fixed seeds. The replicates' spread gives the error."""
     space = current()
-    space.admit([Variable("the risk profile's points", REPLICATES * POINTS // 2), SCENARIO])
-    replicates = torch.stack(
-        [_replicate(assembly, value, conditionals, seed) for seed in range(REPLICATES)], 1
+    space.admit([Variable("the risk profile's points", REPLICATES * POINTS), SCENARIO])
+    rare = sum(
+        int(((probs > 0) & (probs < RAREST)).reduce(torch.amax, set(probs.axes) - {x}).data.sum())
+        for x, probs in ((x, own.probs()) for x, own in conditionals if isinstance(own, Weights))
     )
-    values = replicates.flatten(1).sort(1).values
+    rarest = RAREST * min(1, MOST_RARE / max(1, rare))
+    sets = [_replicate(assembly, value, conditionals, seed, rarest) for seed in range(REPLICATES)]
+    replicates, shares = (torch.stack(tables, 1) for tables in zip(*sets, strict=True))
+    values, order = replicates.flatten(1).sort(1)
     count = values.shape[1]
     places = values[:, count // (LEVELS + 1) :: count // (LEVELS + 1)].unsqueeze(1)
     ranks = torch.searchsorted(replicates, places.repeat(1, REPLICATES, 1), right=True)
-    error = STANDARD_ERRORS * (ranks.double() / POINTS).std(1).amax(1) / math.sqrt(REPLICATES)
+    below = torch.nn.functional.pad(shares.cumsum(2), (1, 0)).gather(2, ranks)
+    error = STANDARD_ERRORS * below.std(1).amax(1) / math.sqrt(REPLICATES)
 
     turns = torch.linspace(0, math.pi, RUNS + 1, dtype=values.dtype, device=space.device)[:-1]
     starts = torch.zeros_like(values, dtype=torch.bool)
     starts[:, ((1 - turns.cos()) * count / 2).long()] = True
+    starts.scatter_(1, 1 + values.diff(dim=1).topk(RUNS // 8, 1).indices, True)  # none spans a gap
     # An atom is a run of its own, however long.
     repeats = torch.nn.functional.pad(values.diff(dim=1) == 0, (2, 1))
     starts = (starts | repeats[:, 2:] | repeats[:, :-2]) & ~repeats[:, 1:-1]
-    points = Components(torch.full_like(values, 1 / count), values, torch.zeros_like(values))
+    points = Components(
+        shares.flatten(1).gather(1, order) / REPLICATES, values, torch.zeros_like(values)
+    )
     # A Gaussian in place of a run of even points misplaces up to 6% of the run's probability.
     return without_repeats(points.merged(starts)), error + 0.06 * math.pi / (2 * RUNS)
 
 
 def _replicate(
-    assembly: Assembly, value: Polynomial, conditionals: Sequence[Conditional], seed: int
-) -> Tensor:
-    """Sorted values, `(scenarios, POINTS)`."""
+    assembly: Assembly,
+    value: Polynomial,
+    conditionals: Sequence[Conditional],
+    seed: int,
+    rarest: float,
+) -> tuple[Tensor, Tensor]:
+    """Sorted values, `(scenarios, POINTS)`, and their probabilities."""
     from scipy.stats import qmc  # slow to import, and seldom needed
 
     space, dimensions = current(), max(1, len(conditionals))
@@ -182,9 +205,12 @@ def _replicate(
     blocks = []
     for _ in range(POINTS // axis.size):
         columns = torch.tensor(sequence.random(axis.size).T + 2.0**-31, device=space.device)
-        point = draw(assembly, conditionals, (Table(u, (axis,)) for u in columns).__next__)
-        blocks.append(value.at(point).table().laid_out((SCENARIO, axis)))
-    return torch.cat(blocks, 1).sort(1).values
+        uniform = (Table(u, (axis,)) for u in columns).__next__
+        point, weight = draw(assembly, conditionals, uniform, rarest)
+        blocks.append([own.laid_out((SCENARIO, axis)) for own in (value.at(point).table(), weight)])
+    values, weights = (torch.cat(tables, 1) for tables in zip(*blocks, strict=True))
+    values, order = values.sort(1)
+    return values, weights.gather(1, order) / weights.sum(1, keepdim=True)
 
 
 def _stds(components: Components) -> Tensor:

@@ -1,5 +1,6 @@
 """How a solution moves with information, with its parameters and with its uncertainties."""
 
+import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,17 +16,20 @@ from mogtorch.diagrams.analysis.solution import Solution
 from mogtorch.diagrams.analysis.wording import number, shown
 from mogtorch.diagrams.model.expressions import Parameter, plain_number
 from mogtorch.diagrams.model.graph import ancestry
-from mogtorch.names import about
 from mogtorch.diagrams.model.nodes import (
     Chance,
     Continuous,
     Decision,
     DiscreteDecision,
     Node,
+    Nodes,
     State,
+    Value,
 )
+from mogtorch.diagrams.reduction.assembly import assemble
 from mogtorch.diagrams.reduction.question import Question, finite_numbers
 from mogtorch.errors import InputError
+from mogtorch.names import about
 
 # A parameter with no range of its own swings by this share, and a node between these quantiles.
 SWING = 0.1
@@ -210,7 +214,9 @@ def _swings(question: Question, inputs: Any) -> dict[Parameter | Node, Sequence[
     if inputs is None:
         inputs = default_inputs(question)
     if not isinstance(inputs, Mapping):
-        inputs = dict.fromkeys([inputs] if isinstance(inputs, str | Node | Parameter) else inputs)
+        inputs = dict.fromkeys(
+            inputs if isinstance(inputs, list | tuple | set | Nodes) else [inputs]
+        )
     swings: dict[Parameter | Node, Sequence[State]] = {}
     posterior = None
     for key, ends in inputs.items():
@@ -271,6 +277,25 @@ def _base(question: Question, parameter: Parameter) -> float:
 
 
 def _range(question: Question, parameter: Parameter) -> tuple[float, float]:
+    """A default end is drawn in until it is valid, as a probability of 0.95 needs."""
     base = _base(question, parameter)
-    low = base - SWING * abs(base) if parameter.low is None else parameter.low
-    return low, base + SWING * abs(base) if parameter.high is None else parameter.high
+    limited = any(
+        parameter in expression.walk()
+        for node in question.graph.nodes.values()
+        if not isinstance(node, Value)
+        for expression in node.expressions[isinstance(node, Continuous) :]
+    )
+
+    def end(given: float | None, step: float) -> float:
+        for _ in range(6 if given is None else 0):
+            with contextlib.suppress(InputError), question.active():
+                if limited:
+                    assemble(question.setting({parameter: base + step}), values=False)
+                return base + step
+            step /= 2
+        if given is not None and limited:
+            with question.active(), about(f"at {given:g}"):
+                assemble(question.setting({parameter: given}), values=False)
+        return base if given is None else given
+
+    return end(parameter.low, -SWING * abs(base)), end(parameter.high, SWING * abs(base))

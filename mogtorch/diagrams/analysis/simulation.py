@@ -24,15 +24,17 @@ def simulate(
     seed: Any,
     centres: dict[Variable, Table] | None = None,
     valid: np.ndarray | None = None,
+    evenly: bool = False,
 ) -> dict[str, Tensor]:
     """`(count, *batch)` draws of every node: values, or the positions of states.
 
-    `valid` marks the scenarios that have an answer, if they were already checked.
+    `valid` marks the scenarios that have an answer, if they were already checked. `evenly` makes
+    all possible states as likely, to show where the values can lie.
     """
     if not isinstance(count, int | np.integer) or isinstance(count, bool) or count < 1:
         raise InputError(f"the number of draws must be a whole number above 0, but got {count!r}")
-    if not isinstance(seed, int | np.integer | None):
-        raise InputError(f"seed must be a whole number or None, but got {seed!r}")
+    if not isinstance(seed, int | np.integer | None) or not 0 <= (seed or 0) < 2**63:
+        raise InputError(f"seed must be a whole number from 0 to 2**63, or None, but got {seed!r}")
     with question.active():
         space, assembly = current(), assemble(question, centres)
         check_decided(assembly)
@@ -49,7 +51,7 @@ def simulate(
                 torch.rand(int(count), space.scenarios, generator=generator, **options), axes
             )
 
-        point = draw(assembly, inference.conditionals(), uniform)
+        point, _ = draw(assembly, inference.conditionals(), uniform, float(evenly))
         point |= {x: value.at(point).table() for x, value in assembly.values.items()}
         point |= {x: point[x] + centre for x, centre in assembly.centres.items()} | assembly.known
         keep = torch.tensor(valid, device=space.device)

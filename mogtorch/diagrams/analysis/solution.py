@@ -96,10 +96,15 @@ class Solution:
             node.name for node in findings if node not in (*known, *self._question.evidence)
         ]:
             raise InputError(f"{decision.name!r} does not observe {terminal.listed(unseen, 10)}")
-        earlier = [node for node in known if isinstance(node, Decision) and node not in findings]
+        plans = self._decided.plans if findings else {}
+        earlier = {x: rule for x, rule in plans.items() if x in known and x not in findings}
+        # A policy that is taken point by point cannot be conditioned on, but it can be applied.
+        numerical = [
+            x for x in earlier if not isinstance(self._rules[x.variable].action, Polynomial)
+        ]
         with question.active():
-            taken = {node: self._act(node, findings).result() for node in earlier if findings}
-        question = question.given({node: Finding(own, False) for node, own in taken.items()})
+            taken = {node: Finding(self._act(node, findings).result(), False) for node in numerical}
+        question = replace(question, plans={**question.plans, **earlier}).given(taken)
         worths: dict[State, Tensor] = {}
         with question.active():
             for option in decision.options:
@@ -122,7 +127,10 @@ class Solution:
 
     def sample(self, count: int, seed: int | None = None) -> dict[str, Tensor]:
         """`(count, *batch)` draws of every node under the policies, as `Diagram.sample` gives."""
-        return simulate(self._decided, count, seed, self._centres, self.status == "ok")
+        return self._simulated(count, seed, evenly=False)
+
+    def _simulated(self, count: int, seed: int | None, evenly: bool) -> dict[str, Tensor]:
+        return simulate(self._decided, count, seed, self._centres, self.status == "ok", evenly)
 
     def __repr__(self) -> str:
         def shown(result: Tensor) -> str:
@@ -180,7 +188,7 @@ class Solution:
                         )
         return question, findings
 
-    def _act(self, decision: Decision, findings: Mapping[Node, Finding]) -> Table:
+    def _act(self, decision: Node, findings: Mapping[Node, Finding]) -> Table:
         policies = {policy._rule.variable: policy for policy in self.policies.values()}
         seen = {
             node.variable: own.table() for node, own in findings.items() if node is not decision

@@ -10,9 +10,9 @@ from torch import Tensor
 from mogtorch.diagrams.algebra.tables import Table
 from mogtorch.diagrams.model.expressions import as_numbers, has_infinity, has_nan
 from mogtorch.diagrams.model.graph import Graph
-from mogtorch.names import about
 from mogtorch.diagrams.model.nodes import Decision, DiscreteNode, Node, Value
 from mogtorch.errors import InputError
+from mogtorch.names import about
 
 UNSEEN = -1
 

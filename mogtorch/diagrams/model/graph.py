@@ -12,7 +12,6 @@ from torch import Tensor
 from mogtorch.diagrams.algebra.workspace import MEMORY_LIMIT, Workspace
 from mogtorch.diagrams.model import expressions as ex
 from mogtorch.diagrams.model.expansion import Expansion
-from mogtorch.names import nearest
 from mogtorch.diagrams.model.nodes import (
     Chance,
     Continuous,
@@ -23,6 +22,7 @@ from mogtorch.diagrams.model.nodes import (
     Value,
 )
 from mogtorch.errors import InputError, UnknownVariableError
+from mogtorch.names import nearest
 
 T = TypeVar("T")
 

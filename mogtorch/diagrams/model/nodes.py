@@ -19,8 +19,8 @@ from mogtorch.diagrams.model.expressions import (
     as_numbers,
     plain_number,
 )
-from mogtorch.names import nearest
 from mogtorch.errors import InputError, UnknownVariableError
+from mogtorch.names import nearest
 
 State = str | int | float | bool
 

@@ -54,14 +54,16 @@ class Average(Part):
             self.risk_tolerance and changed(self.risk_tolerance, change),
         )
 
-    def evaluate(self, tolerance: float) -> Estimate:
+    def posterior(self) -> Weights:
         weights = self.prior
         for likelihood in self.likelihoods:
             weights = weights.times(likelihood.weights())
-        _, posterior = weights.split(self.hidden)
+        return weights.split(self.hidden)[1]
+
+    def evaluate(self, tolerance: float) -> Estimate:
         value, error = self.body.evaluate(tolerance)
         return Estimate(
-            posterior.certainty_equivalent(value, self.hidden, self.risk_tolerance),
+            self.posterior().certainty_equivalent(value, self.hidden, self.risk_tolerance),
             error.reduce(torch.amax, self.hidden),
         )
 

@@ -14,6 +14,7 @@ from mogtorch.diagrams.algebra.gaussians import Likelihood
 from mogtorch.diagrams.algebra.tables import Table, where
 from mogtorch.diagrams.algebra.variables import Variable
 from mogtorch.diagrams.algebra.workspace import current
+from mogtorch.diagrams.numeric.contests import narrow_wins
 from mogtorch.diagrams.numeric.formulas import (
     Change,
     Estimate,
@@ -148,6 +149,7 @@ def _first_edges(slices: Slices, wide: bool) -> Tensor:
             narrow = abs(curvature) > (SHARP if isinstance(leaf.content, Likelihood) else 0.0)
             peaks = where(narrow, slope * inverse(curvature) * -0.5, usual[0])
             edges.append(slices.flat(peaks).nan_to_num(usual[0]).clamp(usual[0], usual[-1]))
+    edges += narrow_wins(slices, usual[0])
     return torch.cat(edges).sort(0).values
 
 

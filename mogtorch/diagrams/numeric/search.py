@@ -46,7 +46,7 @@ def maximise(slices: Slices, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tens
     several = any(leaf.compared for leaf in slices.leaves) or len(slices.body.binds) > 0
     starts, used = _peaks(points, values, best, PEAKS if several else 1)
     rows = cells.expand_as(starts)[used]
-    closed = _close_in(slices, rows, points[:, rows], values[:, rows], starts[used])
+    closed = close_in(slices, rows, points[:, rows], values[:, rows], starts[used])
     ends, heights, drops = starts.clone(), torch.full_like(starts, -math.inf), starts * 0
     ends[used], heights[used], drops[used] = closed
     winner = heights.argmax(0, keepdim=True)
@@ -56,7 +56,7 @@ def maximise(slices: Slices, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tens
 def _grid(slices: Slices, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
     """Distinct points, `(k, cells)`, padded with repeats of the last; and their centre."""
     marks = [torch.full_like(lower, math.nan).unsqueeze(0)]
-    for leaf, constant, slope, curvature in slices.parabolas():
+    for leaf, constant, slope, curvature in slices.parabolas(plain=True):
         if not isinstance(leaf.content, Likelihood):
             root = where(slope.equals(0), math.nan, -constant * inverse(slope))
             peak = slope * inverse(curvature) * -0.5
@@ -111,7 +111,7 @@ def _bracket(points: Tensor, values: Tensor, best: Tensor) -> tuple[Tensor, Tens
     return three, torch.where(points == three.unsqueeze(1), values, -math.inf).amax(1)
 
 
-def _close_in(
+def close_in(
     slices: Slices, cells: Tensor, points: Tensor, values: Tensor, best: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each start's peak, its height, and the fall from there to the ends of the last bracket."""

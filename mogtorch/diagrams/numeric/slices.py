@@ -69,10 +69,10 @@ class Slices:
             for c in polynomial.terms.values()
         )
 
-    def parabolas(self) -> Iterator[tuple[Leaf, Table, Table, Table]]:
+    def parabolas(self, plain: bool = False) -> Iterator[tuple[Leaf, Table, Table, Table]]:
         """Each leaf as c + b x + a x ** 2, with any other variables where it is level in them.
 
-        A likelihood gives its squared distance from the mean, in stds.
+        `plain` adds each with those at 0. A likelihood gives its squared distance, in stds.
         """
         for leaf in self.leaves:
             shape = leaf.content
@@ -83,7 +83,11 @@ class Slices:
                 shape = miss * miss * shape.precision()
                 for other in sorted(miss.continuous - {self.variable}):  # stay near their centre
                     shape = shape + Polynomial([((other, other), 1.0)])
-            for other in sorted(shape.continuous - {self.variable}):
+            if (others := sorted(shape.continuous - {self.variable})) and plain:
+                centred = shape.at(dict.fromkeys(others, Table.number(0)))
+                c, b, a = (part.table() for part in centred.powers(self.variable))
+                yield leaf, c, b, a
+            for other in others:
                 _, slope, curvature = shape.powers(other)
                 shape = shape.substitute({other: slope * (inverse(curvature.table()) * -0.5)})
             c, b, a = (part.table() for part in shape.powers(self.variable))

@@ -17,7 +17,6 @@ from mogtorch.diagrams.model.evidence import UNSEEN
 from mogtorch.diagrams.model.expansion import Expansion
 from mogtorch.diagrams.model.expressions import Expression, Word
 from mogtorch.diagrams.model.graph import ancestry
-from mogtorch.names import about, nearest
 from mogtorch.diagrams.model.nodes import (
     Chance,
     Continuous,
@@ -34,6 +33,7 @@ from mogtorch.diagrams.reduction.network import AT_ONCE, Network
 from mogtorch.diagrams.reduction.question import Plan, Question
 from mogtorch.diagrams.reduction.rules import Rule, best_positions
 from mogtorch.errors import InputError
+from mogtorch.names import about, nearest
 
 # Stands for an infinite risk tolerance among finite ones. The formulas stay exact up to it.
 LARGEST_TOLERANCE = 1e100

@@ -105,14 +105,14 @@ def tolerance_for(part: Part) -> float:
         raise TooLargeError(
             f"there is no closed form, and a numerical solution needs {len(part.dimensions)} "
             f"dimensions at once, for {terminal.listed(names, 25)}; the limit is "
-            f"{len(TOLERANCES) - 1}, so let the decisions observe fewer continuous nodes"
+            f"{len(TOLERANCES) - 1}, so let fewer of these interact"
         )
     return TOLERANCES[len(part.dimensions)]
 
 
 def _evaluated(network: Network, body: Formula) -> Table:
     value, error = body.evaluate(tolerance_for(body))
-    if body.dimensions:
+    if body.dimensions or error.any():
         # No later step can turn an error in every cell into a larger one.
         largest = error.map(torch.Tensor.detach).reduce(torch.amax, set(error.axes) - {SCENARIO})
         network.error = apply(torch.add, largest, network.error or 0.0)

@@ -12,6 +12,7 @@ from mogtorch.diagrams.algebra.variables import Variable
 from mogtorch.diagrams.algebra.weights import Weights
 from mogtorch.diagrams.model.graph import ancestry
 from mogtorch.diagrams.numeric.choices import Choice, Following
+from mogtorch.diagrams.numeric.concave import simplest
 from mogtorch.diagrams.numeric.formulas import Formula
 from mogtorch.diagrams.reduction.continuous import (
     remove_gaussian,
@@ -154,7 +155,7 @@ def _remove_decision(
         own = network.shorten_slope(own, decision)
         if exact := remove_real_decision(decision, own, bounds):
             return Rule(decision, exact[0], possible), others + Formula(exact[1])
-    choice = Choice(decision, Formula(own, parts), bounds)
+    choice = simplest(Choice(decision, Formula(own, parts), bounds))
     tolerance_for(choice)
     return Rule(decision, choice, possible), others + Formula(Polynomial(), (choice,))
 

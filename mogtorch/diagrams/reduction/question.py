@@ -19,10 +19,10 @@ from mogtorch.diagrams.model.expressions import (
     has_nan,
 )
 from mogtorch.diagrams.model.graph import Footprint, Graph
-from mogtorch.names import about
 from mogtorch.diagrams.model.nodes import Decision, DiscreteDecision, Node
 from mogtorch.diagrams.reduction.rules import Rule
 from mogtorch.errors import InputError
+from mogtorch.names import about
 
 Numbers = Tensor | np.ndarray
 # A rule from a solution; an expression for the action; or a score for each option.
@@ -58,7 +58,11 @@ class Question:
             constant: _copy(constant.data) for constant in graph.tensors
         }
         question = Question(graph.copy(), graph.footprint, numbers, torch.is_grad_enabled())
-        question = question.setting(parameters).given(evidence).following(policy)
+        question = question.setting(parameters).given(evidence)
+        entries = _entries(policy, "policy")  # the evidence has the last word on a decision
+        question = question.following(
+            {k: v for k, v in entries if graph.node(k) not in question.evidence}
+        )
         return question if risk_tolerance is None else question.averse(risk_tolerance)
 
     @contextlib.contextmanager

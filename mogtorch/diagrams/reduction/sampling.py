@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mogtorch.diagrams.algebra.gaussians import Gaussian
-from mogtorch.diagrams.algebra.tables import Table
+from mogtorch.diagrams.algebra.tables import Table, where
 from mogtorch.diagrams.algebra.variables import Variable
 from mogtorch.diagrams.algebra.weights import Weights
 from mogtorch.diagrams.reduction.assembly import Assembly
@@ -26,10 +26,16 @@ def check_decided(assembly: Assembly) -> None:
 
 @torch.no_grad()
 def draw(
-    assembly: Assembly, conditionals: Sequence[Conditional], uniform: Callable[[], Table]
-) -> dict[Variable, Table]:
-    """A value or a position for each variable, by its quantile function. Values are centred."""
-    point: dict[Variable, Table] = {}
+    assembly: Assembly,
+    conditionals: Sequence[Conditional],
+    uniform: Callable[[], Table],
+    rarest: float = 0.0,
+) -> tuple[dict[Variable, Table], Table]:
+    """A centred value or a position for each variable, by its quantile function; and a weight.
+
+    A possible state is drawn as if its probability were at least `rarest`. The weight undoes that.
+    """
+    point, weight = dict[Variable, Table](), Table.number(1)
     for variable, conditional in conditionals:
         if isinstance(conditional, Gaussian):
             value = conditional.mean.at(point).table()
@@ -37,17 +43,21 @@ def draw(
                 noise = uniform().map(lambda u: torch.special.ndtri(u.clamp(EDGE, 1 - EDGE)))
                 value = value + conditional.variance.sqrt().at(point) * noise
         elif isinstance(conditional, Weights):
-            value = _position(variable, conditional, point, uniform())
+            probs = drawn = conditional.probs().over([variable])
+            if (rare := (probs > 0) & (probs < rarest)).any():
+                drawn = where(rare, rarest, probs)
+                drawn = drawn / drawn.sum([variable])
+            value = point[variable] = _position(variable, drawn, point, uniform())
+            weight = weight if drawn is probs else weight * (probs / drawn).at(point)
         else:
             value = assembly.rules[variable].act(point)
         point[variable] = value
-    return point
+    return point, weight
 
 
 def _position(
-    variable: Variable, weights: Weights, point: dict[Variable, Table], uniform: Table
+    variable: Variable, probs: Table, point: dict[Variable, Table], uniform: Table
 ) -> Table:
-    probs = weights.probs().over([variable])
     dim = probs.axes.index(variable)
 
     def cumulative(table: Tensor) -> Tensor:

@@ -95,7 +95,7 @@ def _search(log_x: Tensor, weights: Tensor, power: Tensor, low: Tensor, high: Te
 
 
 def _newton(now: Slopes, power: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Powers that press on a limit stay there. A direction of negative curvature is turned round."""
+    """Powers that press on a limit stay there. Negative curvature counts as positive."""
     gradient = now.gradient.nan_to_num(0, 0, 0)
     free = ~(((power <= low) & (gradient >= 0)) | ((power >= high) & (gradient <= 0)))
     hessian = now.hessian.nan_to_num(0, 0, 0) * free.unsqueeze(1) * free.unsqueeze(2)

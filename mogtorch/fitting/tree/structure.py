@@ -1,4 +1,4 @@
-"""Which selectors are joined: the tree of Chow and Liu (1968), less the edges that chance explains."""
+"""The tree of Chow and Liu (1968) over selectors, less the edges that chance explains."""
 
 import math
 from typing import Any
@@ -19,7 +19,7 @@ def find_parents(shares: Tensor, sizes: Tensor, weights: Tensor) -> list[int]:
     owner = torch.arange(d, device=sizes.device).repeat_interleave(sizes)
     edges = [0, *sizes.cumsum(0).tolist()]
     weights = weights.to(shares.dtype)
-    # Overlapping components blur the counts, so a selector has fewer degrees of freedom than states.
+    # Overlapping components blur the counts, so there are fewer degrees of freedom than states.
     sharpness = (shares.square() @ weights) / (shares @ weights).clamp(min=1e-30)
     freedom = (shares.new_zeros(d).index_add_(0, owner, sharpness) - 1).clamp(min=0)
     surprise = 2 * math.log(d) + 1
@@ -34,8 +34,8 @@ def find_parents(shares: Tensor, sizes: Tensor, weights: Tensor) -> list[int]:
         chance = degrees / 2 + (degrees * surprise).sqrt() + surprise * degrees.clamp(max=1).sqrt()
         i, j = ((nats > chance) & (degrees > 1e-4)).triu(1).nonzero(as_tuple=True)
         found.append([(nats - degrees / 2)[i, j].double(), i + first, j + first])
-    gains, i, j = (torch.cat(part).cpu().numpy() for part in zip(*found, strict=True))
-    pairs = coo_array((-gains, (i.astype(np.int32), j.astype(np.int32))), shape=(d, d))
+    gains, one, other = (torch.cat(part).cpu().numpy() for part in zip(*found, strict=True))
+    pairs = coo_array((-gains, (one.astype(np.int32), other.astype(np.int32))), shape=(d, d))
     return _rooted(csgraph.minimum_spanning_tree(pairs.tocsr()))
 
 

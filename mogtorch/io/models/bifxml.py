@@ -9,12 +9,12 @@ from mogtorch.diagrams.algebra.polynomials import as_table
 from mogtorch.diagrams.algebra.tables import Table
 from mogtorch.diagrams.diagram import Diagram
 from mogtorch.diagrams.model.expansion import Expansion
-from mogtorch.names import about, nearest
 from mogtorch.diagrams.model.nodes import Chance, DiscreteDecision, DiscreteNode, Node, Value
 from mogtorch.diagrams.reduction.question import Question
 from mogtorch.errors import InputError
 from mogtorch.io.models.markup import Element
 from mogtorch.io.models.tabular import Entry, build, read_numbers
+from mogtorch.names import about, nearest
 
 KINDS = {"nature": "chance", "decision": "decision", "utility": "value"}
 # A value whose one table would be larger is written as a utility for each of its terms.

@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from mogtorch.diagrams.model.graph import ancestry
-from mogtorch.names import about, nearest
 from mogtorch.errors import InputError
+from mogtorch.names import about, nearest
 
 MOST_NODES = 50_000
 MOST_NESTING = 50

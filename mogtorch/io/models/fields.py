@@ -3,8 +3,8 @@
 from collections.abc import Collection
 from typing import Any
 
-from mogtorch.names import nearest
 from mogtorch.errors import InputError
+from mogtorch.names import nearest
 
 _KINDS: dict[Any, str] = {
     str: "text in quotes",

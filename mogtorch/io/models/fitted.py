@@ -10,7 +10,6 @@ from typing import Any
 from scipy import stats
 
 from mogtorch.diagrams.model.mixtures import as_mixture
-from mogtorch.names import about, nearest
 from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.errors import InputError
 from mogtorch.fitting.api import fit
@@ -19,6 +18,7 @@ from mogtorch.io.levels import read_level
 from mogtorch.io.models.fields import Fields
 from mogtorch.io.saved import load
 from mogtorch.io.tables import read_csv
+from mogtorch.names import about, nearest
 from mogtorch.sources.assessed import Assessed
 
 # The key that marks each kind, and the others that it takes.

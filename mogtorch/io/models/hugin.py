@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mogtorch.diagrams.diagram import Diagram
-from mogtorch.names import about, nearest
 from mogtorch.diagrams.model.nodes import DiscreteNode, table
 from mogtorch.errors import InputError
 from mogtorch.io.models.drafts import MOST_NESTING
 from mogtorch.io.models.tabular import Entry, build, discrete_parents, shaped
 from mogtorch.io.models.tokens import UNSIGNED_NUMBER, Token, Tokens
+from mogtorch.names import about, nearest
 
 _PATTERN = re.compile(
     rf'(?P<skip>\s+|%[^\n]*)|(?P<text>"(?:[^"\\]|\\.)*+")|(?P<number>{UNSIGNED_NUMBER}(?![\w.]))'

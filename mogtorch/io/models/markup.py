@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any, NoReturn
 from xml.parsers import expat
 
-from mogtorch.names import nearest
 from mogtorch.errors import InputError
 from mogtorch.io.models.drafts import MOST_NESTING
+from mogtorch.names import nearest
 
 
 @dataclass

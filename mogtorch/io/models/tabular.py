@@ -11,11 +11,11 @@ import numpy as np
 
 from mogtorch.diagrams.diagram import Diagram
 from mogtorch.diagrams.model.expressions import Constant
-from mogtorch.names import about
 from mogtorch.diagrams.model.nodes import Chance, DiscreteDecision, DiscreteNode, table
 from mogtorch.errors import InputError
 from mogtorch.io.models.drafts import Draft, add_all
 from mogtorch.io.models.tokens import UNSIGNED_NUMBER
+from mogtorch.names import about
 
 NUMBER = re.compile(f"[+-]?{UNSIGNED_NUMBER}")
 # NumPy holds no more axes than 32 in every version that we allow.

@@ -8,7 +8,6 @@ from typing import Any
 
 from mogtorch.diagrams.diagram import Diagram
 from mogtorch.diagrams.model.expressions import Expression, as_expression
-from mogtorch.names import about
 from mogtorch.diagrams.model.mixtures import SELECTOR
 from mogtorch.diagrams.model.nodes import Node
 from mogtorch.distributions.mixture import GaussianMixture
@@ -16,6 +15,7 @@ from mogtorch.errors import InputError
 from mogtorch.io.models import fitted, language
 from mogtorch.io.models.drafts import MOST_NESTING, Draft, add_all
 from mogtorch.io.models.fields import Fields
+from mogtorch.names import about
 
 FORMAT = "mogtorch-diagram"
 VERSION = 1
@@ -136,6 +136,10 @@ class _Reader:
         if kind == "mean":
             (a, mean), (b, std) = (self._expression(fields.need(key)) for key in ("mean", "std"))
             return self._draft(name, a + b, lambda: self.diagram.gaussian(name, mean(), std()))
+        if kind == "weights" and any(
+            isinstance(x, str) for key in fields.table for x in fields.need(key, list)
+        ):
+            return self._written_mixture(name, fields)
         mixture = None
         if kind == "weights":
             weights, means, stds = (_numbers(fields, key) for key in ("weights", "means", "stds"))
@@ -145,6 +149,19 @@ class _Reader:
         self._draft(
             name, [], lambda: self.diagram.mixture(name, mixture or self.variables.mixture(name))
         )
+        self._draft(name + SELECTOR, [name], lambda: None)
+
+    def _written_mixture(self, name: str, fields: Fields) -> None:
+        """One with expressions in it is its selector and a Gaussian."""
+        keys = "weights", "means", "stds"
+        lists = [list(map(self._expression, fields.need(key, list))) for key in keys]
+
+        def add() -> None:
+            weights, means, stds = ([build() for _, build in own] for own in lists)
+            selector = self.diagram.discrete(name + SELECTOR, range(len(weights)), weights)
+            self.diagram.gaussian(name, selector.cases(means), selector.cases(stds))
+
+        self._draft(name, [x for own in lists for needs, _ in own for x in needs], add)
         self._draft(name + SELECTOR, [name], lambda: None)
 
     def _discrete(self, name: str, fields: Fields) -> None:

@@ -6,9 +6,9 @@ from collections import defaultdict
 import numpy as np
 
 from mogtorch.diagrams.diagram import Diagram
-from mogtorch.names import about, nearest
 from mogtorch.io.models.markup import Element
 from mogtorch.io.models.tabular import Entry, build, read_numbers
+from mogtorch.names import about, nearest
 
 # Each kind of node: what it becomes, and the element that holds its table.
 KINDS = {
@@ -20,7 +20,7 @@ KINDS = {
 
 
 def read(root: Element, notes: list[str]) -> Diagram:
-    root.allow(["nodes", "extensions", "properties"])
+    root.allow(["nodes", "extensions", "properties", "cases"])
     nodes = root.one("nodes")
     nodes.allow([*KINDS, "mau"])
     entries = [_entry(element) for element in nodes.children if element.tag != "mau"]
