@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from mogtorch.fitting.tree.result import TreeFit
     from mogtorch.io.diagrams import load_diagram
     from mogtorch.io.saved import load
+    from mogtorch.io.tables.api import read_table
     from mogtorch.sources.assessed import Assessed
     from mogtorch.sources.histogram import Histogram
 
@@ -46,6 +47,7 @@ __all__ = [
     "fit_tree",
     "load",
     "load_diagram",
+    "read_table",
     "relative_entropy",
 ]
 
@@ -66,6 +68,7 @@ _HOMES = {
     "fit_tree": "fitting.tree.api",
     "load": "io.saved",
     "load_diagram": "io.diagrams",
+    "read_table": "io.tables.api",
     "relative_entropy": "fitting.entropy",
 }
 

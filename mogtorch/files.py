@@ -23,9 +23,12 @@ def read_bytes(path: FilePath, limit: int | None = None) -> bytes:
     return data
 
 
-def write_atomically(path: FilePath, text: str) -> None:
-    """Write UTF-8 text so that the path holds either all of it or what it held before."""
-    given, data = checked(path), text.encode("utf-8", "backslashreplace")
+def write_atomically(path: FilePath, text: str | bytes) -> None:
+    """Write bytes or UTF-8 text so that the path holds either all of it or what it held before."""
+    given, data = (
+        checked(path),
+        text.encode("utf-8", "backslashreplace") if isinstance(text, str) else text,
+    )
     target = given.resolve()
     temporary = target.parent / f".mogtorch-{uuid.uuid4().hex}.tmp"
     try:

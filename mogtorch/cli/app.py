@@ -40,7 +40,7 @@ def main() -> NoReturn:
     except mogtorch.Error as error:
         _fail(str(error), 1)
     except MemoryError:
-        _fail("out of memory; fit fewer columns at a time", 1)
+        _fail("out of memory; give a smaller --memory or --memory-limit", 1)
     except (typer.Abort, KeyboardInterrupt):
         _fail("interrupted", 130)
     except BrokenPipeError:  # as after `| head`; the files are already written

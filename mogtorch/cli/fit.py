@@ -2,13 +2,14 @@
 
 import sys
 import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 import mogtorch as mt
-from mogtorch import terminal
+from mogtorch import files, terminal
 from mogtorch.cli.surroundings import check_paths, plain_warnings
 from mogtorch.errors import VariablesWarning
 
@@ -16,73 +17,151 @@ from mogtorch.errors import VariablesWarning
 LOG_EVERY = 2.0
 
 
+FILE, METHOD, SCALE = "The file", "The method", "Large work"
+
+
+def _option(panel: str, text: str, *names: str, **more: Any) -> Any:
+    return Option(*names, help=text, rich_help_panel=panel, **more)
+
+
 def fit(
     data: Annotated[
-        Path, Argument(help="A CSV file with a column per variable.", show_default=False)
+        Path,
+        Argument(
+            help="CSV, TSV, gzip, Parquet, .npy or Excel; - is standard input.", show_default=False
+        ),
     ],
     output: Annotated[
         Path | None, Option("--output", "-o", help="Save the fits as JSON, for mogtorch.load.")
     ] = None,
     table: Annotated[Path | None, Option(help="Save the whole summary as CSV.")] = None,
-    size: Annotated[int | None, Option(help="A fixed number of Gaussians.")] = None,
-    max_size: Annotated[int, Option(help="The most Gaussians to try.")] = 8,
-    criterion: Annotated[str, Option(help="What chooses the size: bic, aic or cv.")] = "bic",
-    power: Annotated[str, Option(help="auto, gaussian, joint, none, or a number.")] = "auto",
-    lower: Annotated[float | None, Option(help="A lower bound for every column.")] = None,
-    upper: Annotated[float | None, Option(help="An upper bound for every column.")] = None,
-    atoms: Annotated[bool, Option(help="Turn values that repeat a lot into point masses.")] = True,
-    exact: Annotated[
-        bool, Option("--exact", help="Iterate on all the rows, not on a summary.")
-    ] = False,
-    header: Annotated[
-        bool | None,
-        Option(help="Whether the first row holds names. Judged by its looks if not given."),
+    report: Annotated[
+        Path | None, Option(help="Write one HTML page, with the worst fits first.")
     ] = None,
-    device: Annotated[str, Option(help="Where to compute, such as cpu or cuda.")] = "cpu",
     show_all: Annotated[
         bool, Option("--all", help="Print every column, however many there are.")
     ] = False,
+    columns: Annotated[
+        list[str] | None,
+        _option(FILE, "Only these, joined by commas or repeated.", "--columns", "-c"),
+    ] = None,
+    by: Annotated[
+        list[str] | None, _option(FILE, "Columns that name groups, in long form.")
+    ] = None,
+    weights: Annotated[str | None, _option(FILE, "The column of weights.")] = None,
+    assessed: Annotated[
+        bool | None,
+        _option(FILE, "Whether each row is a variable's percentiles.", "--assessed/--samples"),
+    ] = None,
+    header: Annotated[bool | None, _option(FILE, "Whether there is a row of names.")] = None,
+    skip_rows: Annotated[int, _option(FILE, "Rows to pass over first.")] = 0,
+    sheet: Annotated[str | None, _option(FILE, "Of a workbook, by name or from 1.")] = None,
+    delimiter: Annotated[str | None, _option(FILE, "One character, tab or space.")] = None,
+    decimal: Annotated[str | None, _option(FILE, "The decimal mark: . or ,")] = None,
+    encoding: Annotated[str | None, _option(FILE, "Such as cp1251 or shift_jis.")] = None,
+    missing: Annotated[
+        list[str] | None, _option(FILE, "A word or number that means no value.")
+    ] = None,
+    size: Annotated[int | None, _option(METHOD, "A fixed number of Gaussians.")] = None,
+    max_size: Annotated[int, _option(METHOD, "The most Gaussians to try.")] = 8,
+    criterion: Annotated[
+        str | None, _option(METHOD, "What chooses the size: bic, aic or cv.")
+    ] = None,
+    power: Annotated[str, _option(METHOD, "auto, gaussian, joint, none, or a number.")] = "auto",
+    lower: Annotated[
+        list[str] | None, _option(METHOD, "A bound for all, or NAME=BOUND for one.")
+    ] = None,
+    upper: Annotated[list[str] | None, _option(METHOD, "The same, from above.")] = None,
+    atoms: Annotated[
+        bool, _option(METHOD, "Turn values that repeat a lot into point masses.")
+    ] = True,
+    exact: Annotated[
+        bool, _option(METHOD, "Iterate on all the rows, not on a summary.", "--exact")
+    ] = False,
+    device: Annotated[str | None, _option(SCALE, "Where to compute, such as cpu or cuda.")] = None,
+    memory: Annotated[float, _option(SCALE, "For one block of columns, in GB.", min=1e-5)] = 1,
+    checkpoint: Annotated[
+        Path | None, _option(SCALE, "A folder for finished blocks, to resume from.")
+    ] = None,
+    workers: Annotated[
+        int | None, _option(SCALE, "Start a local Dask cluster of this many.", min=1)
+    ] = None,
+    scheduler: Annotated[str | None, _option(SCALE, "The address of a Dask scheduler.")] = None,
 ) -> None:
     """Fit a mixture of Gaussians to every numeric column of a table."""
-    check_paths(data, output, table)
-    if criterion.lower() not in ("bic", "aic", "cv"):
+    check_paths(data, output, table, report)
+    if criterion and criterion.lower() not in ("bic", "aic", "cv"):
         raise mt.InputError(f"--criterion takes bic, aic or cv, not {criterion!r}")
+    if workers and scheduler:
+        raise mt.InputError("--workers starts a cluster and --scheduler joins one; give only one")
     options: dict[str, Any] = {
         "size": size,
         "max_size": max_size,
-        "criterion": criterion.lower(),
+        "criterion": criterion and criterion.lower(),
         "power": _power(power),
-        "lower": lower,
-        "upper": upper,
         "atoms": "auto" if atoms else False,
         "exact": exact,
         "device": device,
+        "memory": memory * 1e9,
+        "checkpoint": checkpoint,
+        "progress": sys.stderr.isatty() or _Log(),
     }
     # These bring in PyTorch and Arrow, which `--help` should not wait for.
-    from mogtorch.cli import report
+    from mogtorch.blocks.cluster import connect
+    from mogtorch.cli.summary import describe
     from mogtorch.io.export import write_overview
-    from mogtorch.io.tables import read_csv
+    from mogtorch.plot.survey import page
 
-    sheet = read_csv(data, header)
-    if not sheet.rows:
-        raise mt.InputError(f"{data} has names but no rows of data")
-    if not sheet.columns:
-        causes = "; ".join(report.by_reason(sheet.skipped, most=3))
-        raise mt.InputError(f"{data} has no numeric column: {causes}")
-
-    with plain_warnings(VariablesWarning):  # the report says the same, better
-        result = mt.fit(sheet.columns, progress=sys.stderr.isatty() or _Log(), **options)
+    with plain_warnings(VariablesWarning):  # the summary says the same, better
+        mark: Any = decimal
+        found = mt.read_table(
+            data,
+            columns=columns or (),
+            by=by or (),
+            weights=weights,
+            assessed=assessed,
+            header=header,
+            skip_rows=skip_rows,
+            sheet=sheet,
+            delimiter=delimiter,
+            decimal=mark,
+            encoding=encoding,
+            missing=missing or (),
+        )
+        options |= {
+            "lower": _bounds("--lower", lower, found),
+            "upper": _bounds("--upper", upper, found),
+        }
+        with connect(workers, scheduler) as client:
+            result = mt.fit(found, client=client, **options)
 
     if output:
         result.save(output)
     overview = result.summary()
     if table:
         write_overview(overview, table)
+    if report:
+        files.write_atomically(report, page(data.name, result, overview, found))
     asked_for_power = options["power"] not in ("auto", None)
-    print(report.describe(sheet, overview, asked_for_power, show_all))
-    for what, path in (("fits", output), ("summary", table)):
+    print(describe(found, overview, asked_for_power, show_all))
+    for what, path in (("fits", output), ("summary", table), ("report", report)):
         if path:
             print(f"Wrote the {what} to {terminal.printable(str(path))}")
+
+
+def _bounds(flag: str, texts: list[str] | None, names: Iterable[str]) -> Any:
+    given: dict[str, float] = {}
+    for text in texts or ():
+        name, _, number = text.rpartition("=")
+        try:
+            given[name.strip()] = float(number)
+        except ValueError:
+            raise mt.InputError(f"{flag} takes a number or NAME=NUMBER, not {text!r}") from None
+    common = given.pop("", None)
+    if not given or common is None:
+        return given or common
+    # In long form, a bound on a column stands for its groups, and goes before the common one.
+    return {x: common for x in names if x.rpartition("/")[2] not in given} | given
 
 
 class _Log:

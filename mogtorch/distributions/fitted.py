@@ -12,6 +12,7 @@ from mogtorch.distributions.gaussians import Gaussians, normal_cdf
 from mogtorch.distributions.mixed import Atoms, MixedDistribution
 from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.distributions.transform import PowerTransform
+from mogtorch.results import placement
 
 
 class FittedDistribution(MixedDistribution):
@@ -103,6 +104,14 @@ class FittedDistribution(MixedDistribution):
             Atoms(*(part.expand(*batch_shape, -1) for part in self.atoms)),
             self.dtype,
         )
+
+    def to(self, device: Any = None, dtype: torch.dtype | None = None) -> "FittedDistribution":
+        device, dtype = placement(device, dtype)
+        transform, atoms = (
+            self.transform.map(lambda x: x.to(device)),
+            Atoms(*(x.to(device) for x in self.atoms)),
+        )
+        return FittedDistribution(self.mixture.to(device), transform, atoms, dtype or self.dtype)
 
     @property
     def point_masses(self) -> Atoms:

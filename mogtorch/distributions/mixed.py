@@ -11,6 +11,8 @@ from mogtorch.distributions.gaussians import Gaussians, normal_cdf, safe_log
 from mogtorch.errors import InputError
 
 MANY_PLACES = 64
+# A probability nearer to 1 than that of this score has no digits left.
+FARTHEST_SCORE = 8.0
 
 
 class Atoms(NamedTuple):
@@ -116,6 +118,21 @@ class MixedDistribution(Distribution):
             self._continuous_quantile(below, above),
         )
         return self._with_ends(q, torch.minimum(torch.minimum(ahead, between), self.ends[1]))
+
+    def to_normal(self, value: Any) -> Tensor:
+        """The standard normal score of the same rank, within 8. An atom has its step's middle."""
+        x = self._tensor(value)
+        half = self._atoms_where(x.unsqueeze(-1) == self.point_masses.values) / 2
+        below, above = self._cdf(x) - half, self.sf(x) + half
+        size = -torch.special.ndtri(torch.minimum(below, above).clamp(min=0)).clamp(
+            min=-FARTHEST_SCORE
+        )
+        return torch.where(below < above, -size, size).to(self.dtype)
+
+    def from_normal(self, score: Any) -> Tensor:
+        """The value of the same rank as a standard normal score."""
+        z = MixedDistribution._tensor(self, score)
+        return self.icdf(normal_cdf(z.clamp(-FARTHEST_SCORE, FARTHEST_SCORE)))
 
     def component_probs(self, value: Any) -> Tensor:
         """The probability that each component produced `value`, on a last axis.

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import constraints
+from torch.distributions import Categorical, MixtureSameFamily, Normal, constraints
 
 from mogtorch.distributions.gaussians import Gaussians
 from mogtorch.distributions.mixed import Atoms, MixedDistribution
 from mogtorch.errors import InputError
+from mogtorch.results import placement
 
 # Weights typed to four or five decimals pass; they are then scaled to sum to 1.
 WEIGHT_SUM_TOLERANCE = 1e-3
@@ -70,6 +71,53 @@ class GaussianMixture(MixedDistribution):
         parts = (part.expand(*batch_shape, -1) for part in (self.weights, self.means, self.stds))
         weights, means, stds = parts
         return GaussianMixture(weights, means, stds, validate_args=False)
+
+    def to(self, device: Any = None, dtype: torch.dtype | None = None) -> "GaussianMixture":
+        weights, means, stds = (
+            x.to(*placement(device, dtype)) for x in (self.weights, self.means, self.stds)
+        )
+        return GaussianMixture(weights, means, stds, validate_args=False)
+
+    def to_torch(self) -> MixtureSameFamily:
+        """PyTorch's own mixture of normals, which can hold no atoms."""
+        weights, means, stds = self._without_atoms_or_fail("MixtureSameFamily")
+        return MixtureSameFamily(Categorical(weights), Normal(means, stds))
+
+    def to_scipy(self) -> Any:
+        """A `scipy.stats.Mixture`, which can hold no atoms and no batch."""
+        from scipy import stats
+
+        if self.batch_shape or not hasattr(stats, "Mixture"):
+            raise InputError(
+                "scipy.stats.Mixture needs SciPy 1.15, and one variable; index the fit"
+            )
+        weights, means, stds = (x.double().tolist() for x in self._without_atoms_or_fail("Mixture"))
+        used = [at for at, weight in enumerate(weights) if weight > 0]
+        shares = np.array(weights)[used]
+        parts = [stats.Normal(mu=means[at], sigma=stds[at]) for at in used]
+        return stats.Mixture(parts, weights=shares / shares.sum())
+
+    @staticmethod
+    def from_torch(mixture: Any) -> "GaussianMixture":
+        """From a `MixtureSameFamily` of `Normal`s. Gradients are kept."""
+        normal = getattr(mixture, "component_distribution", None)
+        if not isinstance(normal, Normal):
+            raise InputError("expected a MixtureSameFamily of Normals; mogtorch.fit takes others")
+        return GaussianMixture(mixture.mixture_distribution.probs, normal.loc, normal.scale)
+
+    @staticmethod
+    def from_scipy(mixture: Any) -> "GaussianMixture":
+        """From a `scipy.stats.Mixture` of `Normal`s."""
+        parts = getattr(mixture, "components", ())
+        if not parts or not all(type(part).__name__.endswith("Normal") for part in parts):
+            raise InputError("expected a scipy.stats.Mixture of Normals; mogtorch.fit takes others")
+        stds = [part.standard_deviation() for part in parts]
+        return GaussianMixture(mixture.weights, [part.mean() for part in parts], stds)
+
+    def _without_atoms_or_fail(self, target: str) -> Gaussians:
+        if bool((self.point_masses.probs > 0).any()):
+            raise InputError(f"{target} cannot hold an atom; fit with atoms=False")
+        return self._gaussians
 
     @property
     def point_masses(self) -> Atoms:

@@ -1,16 +1,20 @@
 """`fit`: the door of the fitting layer."""
 
+import importlib
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
+import numpy as np
 import torch
 
+from mogtorch import files
 from mogtorch.fitting.criteria import Criterion
 from mogtorch.fitting.notices import UNTRANSFORMED, counter, report
 from mogtorch.fitting.options import check_bounds, check_options, check_placement
 from mogtorch.fitting.pipeline import Job, fit_batch
 from mogtorch.fitting.result import Fit
-from mogtorch.sources.batch import read_batch
+from mogtorch.sources.batch import Batch, read_batch
 
 
 def fit(
@@ -33,6 +37,9 @@ def fit(
     dtype: torch.dtype | None = None,
     backend: Literal["auto", "torch", "numba"] = "auto",
     progress: bool | Callable[[int, int], None] = False,
+    memory: float | None = None,
+    checkpoint: files.FilePath | None = None,
+    client: Any = None,
 ) -> Fit:
     """Fit a small mixture of Gaussians to every variable, after Poland and Shachter (1993).
 
@@ -40,6 +47,7 @@ def fit(
         source: Samples: a tensor, array or list of shape `(n, *batch)`, a pandas, Polars or Arrow
             table, or a dict of columns of any lengths; NaN is missing. Or a SciPy or PyTorch
             distribution, a `Fit`, an `Assessed` or a `Histogram`. Or a dict or list of these.
+            Or a file's path, what `read_table` gives, or a Dask array or DataFrame.
         weights: `(n,)`, the data's shape, or a dict by name. Whole numbers count as repeated
             rows; other weights are relative.
         size: A fixed number of Gaussians.
@@ -62,6 +70,9 @@ def fit(
         dtype: Of the results: float32 for a float32 tensor, and otherwise float64.
         backend: "torch" or "numba" forces one form of the inner loop.
         progress: True draws a bar. A function is called with the variables done and their total.
+        memory: Bytes for one block of columns, 1e9 by default. Files and Dask data go in blocks.
+        checkpoint: A folder for finished blocks. The same call resumes from it.
+        client: A `dask.distributed.Client`, whose workers fit the blocks.
 
     A variable that cannot be fitted gets its `status`, and one `FitWarning` names all of them.
     The call raises `InputError` only if none can be. The result is differentiable in the source's
@@ -83,14 +94,28 @@ def fit(
         method=method,
         exact=exact,
     )
+    spread = client, checkpoint, memory
+    elsewhere = hasattr(source, "block_source") or hasattr(source, "__dask_graph__")
+    batch: Any
     if isinstance(source, Fit):
         batch = read_batch(source.distribution, weights)._replace(names=source.names)
+    elif elsewhere or isinstance(source, str | os.PathLike) or any(x is not None for x in spread):
+        # Files and clusters are a layer above this one, so they are found by name.
+        blocks = importlib.import_module("mogtorch.blocks.run")
+        batch = blocks.open_source(source, weights)
     else:
         batch = read_batch(source, weights)
-    bounds = check_bounds(batch, lower, upper)
+    whole, placed = isinstance(batch, Batch), device is not None
+    bounds = check_bounds(batch, *(x if whole else batch.by_variable(x) for x in (lower, upper)))
     device, dtype = check_placement(batch, device, dtype, backend)
     with counter(progress, len(batch.names)) as advance:
-        estimates = fit_batch(batch, bounds, options, Job(device, backend, advance))
+        job = Job(device, backend, advance)
+        if whole:
+            estimates = fit_batch(batch, bounds, options, job)
+        else:
+            estimates = blocks.fit_blocks(
+                batch, np.stack(bounds), options, job, blocks.Spread(*spread), placed
+            )
     asked = options.power not in ("auto", None)
     report(
         batch.names,

@@ -27,7 +27,13 @@ def take_in(
     sort_rows: SortRows,
 ) -> Intake:
     """Sort some variables, `(variables, n)`, judge them, and set their atoms aside."""
-    points, occurrences = sort_points(values, weights, sort_rows)
+    return set_apart(*sort_points(values, weights, sort_rows), bounds, options)
+
+
+def set_apart(
+    points: Points, occurrences: Tensor, bounds: tuple[Tensor, Tensor], options: Options
+) -> Intake:
+    """The same, for values that are sorted and distinct."""
     count = points.totals
     outcome = _judge(points, *bounds)
     atoms = Atoms(count.new_zeros(len(count), 0), count.new_zeros(len(count), 0))

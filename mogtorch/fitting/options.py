@@ -13,6 +13,7 @@ from torch import Tensor
 from mogtorch.errors import InputError
 from mogtorch.fitting.criteria import Criterion, Tradeoff, Within
 from mogtorch.kernels.backend import BACKENDS
+from mogtorch.results import placement
 from mogtorch.sources.batch import Batch
 
 # Negative powers usually make the mean infinite, and leaving them out costs no accuracy.
@@ -103,16 +104,11 @@ def check_placement(
     """Where the work is done and the results live, and their dtype."""
     if not _one_of(backend, *BACKENDS):
         raise InputError(f"backend must be one of {BACKENDS}, but got {backend!r}")
-    if dtype is not None and dtype is not torch.float32 and dtype is not torch.float64:
-        raise InputError(f"dtype must be torch.float32 or torch.float64, but got {dtype!r}")
-    try:
-        chosen = batch.device if device is None else torch.device(device)
-        torch.zeros(1, dtype=torch.float64, device=chosen).item()
-    except (RuntimeError, TypeError, AssertionError, ImportError) as error:
-        raise InputError(
-            f"device {str(device or batch.device)!r} cannot run float64 tensors here "
-            f"({str(error).splitlines()[0][:120]}); use device='cpu'"
-        ) from None
+    if isinstance(device, torch.dtype):
+        raise InputError(f"device must be a device, but got {device}; pass that as dtype")
+    chosen, dtype = placement(batch.device if device is None else device, dtype)
+    if chosen is None or chosen.type == "meta":
+        raise InputError("device 'meta' holds no values, so nothing can be fitted there")
     return chosen, dtype or batch.dtype
 
 

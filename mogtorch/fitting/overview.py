@@ -11,8 +11,10 @@ import torch
 from mogtorch import terminal
 from mogtorch.errors import Error
 from mogtorch.fitting.estimates import Estimates, Outcome
+from mogtorch.results import Displayed
 
 PERCENTILES = {"p05": 0.05, "p50": 0.5, "p95": 0.95}
+HEADING = ["name", "status", "count", "size", "atoms", "power", "mean", "std", *PERCENTILES]
 # Printing shows this many rows at most, and names this wide.
 ROWS = 30
 NAME_WIDTH = 28
@@ -21,7 +23,7 @@ CHUNK = 4096
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Overview:
+class Overview(Displayed):
     """`columns` maps each heading to an array with an entry per variable."""
 
     columns: dict[str, np.ndarray]
@@ -39,15 +41,18 @@ class Overview:
 
     def to_string(self, max_rows: int | None = ROWS) -> str:
         """The main columns as text. Rows past `max_rows` are left out of the middle."""
-        places = list(range(len(self)))
-        hidden = 0 if max_rows is None else max(0, len(places) - max_rows)
-        cut = (len(places) - hidden + 1) // 2
-        heading = ["name", "status", "count", "size", "atoms", "power", "mean", "std", *PERCENTILES]
-        rows = [heading, *map(self._cells, places[:cut] + places[cut + hidden :])]
+        rows, cut, hidden = self._table(max_rows)
         lines = terminal.aligned(rows, text_columns=2).split("\n")
         if hidden:
             lines.insert(cut + 1, f"... {hidden:,} more ...")
         return "\n".join(lines)
+
+    def _table(self, max_rows: int | None) -> tuple[list[list[str]], int, int]:
+        """The heading and the rows; how many of those come before the gap, and the gap's size."""
+        places = list(range(len(self)))
+        hidden = 0 if max_rows is None else max(0, len(places) - max_rows)
+        cut = (len(places) - hidden + 1) // 2
+        return [HEADING, *map(self._cells, places[:cut] + places[cut + hidden :])], cut, hidden
 
     def __repr__(self) -> str:
         return self.to_string()

@@ -23,6 +23,7 @@ from mogtorch.fitting.criteria import Tradeoff, Within
 from mogtorch.fitting.estimates import Estimates, statuses
 from mogtorch.fitting.overview import Overview, make_overview
 from mogtorch.fitting.refit import to_mixture
+from mogtorch.results import Stored
 from mogtorch.sources.table import position_names
 
 
@@ -35,7 +36,7 @@ class AssessedPoints(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Stored):
     """Fitted mixtures for a batch of variables; made by `fit` or `load`, and never changed.
 
     Index it by name or position for one variable, or by a list, slice or mask for several.

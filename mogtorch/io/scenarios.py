@@ -13,7 +13,8 @@ from mogtorch.diagrams.diagram import Diagram
 from mogtorch.diagrams.model.nodes import DiscreteNode
 from mogtorch.errors import InputError
 from mogtorch.io.models.language import state_named
-from mogtorch.io.tables import MISSING, delimiter_of
+from mogtorch.io.tables.cells import MISSING
+from mogtorch.io.tables.delimited import delimiter_of
 from mogtorch.io.text import as_text
 from mogtorch.names import about, nearest
 
@@ -75,7 +76,7 @@ def read_scenarios(path: files.FilePath, diagram: Diagram, base: Settings) -> Se
     data = files.read_bytes(path, MOST_BYTES)
     with about(f"cannot read {path}"):
         text = as_text(data, [])
-        delimiter = delimiter_of(text.lstrip().encode() or b"\n")
+        delimiter = delimiter_of(text.split("\n", 80)[:80]).replace(" ", ",")
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, strict=True)
         try:
             rows = [(reader.line_num, [x.strip() for x in row]) for row in reader]

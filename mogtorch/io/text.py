@@ -7,7 +7,7 @@ from mogtorch.errors import InputError
 
 def as_utf8(data: bytes, notes: list[str], declared: str | None = None) -> bytes:
     """Without a byte-order mark. `notes` gets a line if the encoding had to be guessed."""
-    if wide := _wide_encoding(data[:4096]):
+    if wide := wide_encoding(data[:4096]):
         return data.decode(wide, "replace").encode()
     if b"\0" in data[:4096]:
         raise InputError("it is not a text file")
@@ -20,7 +20,7 @@ def as_utf8(data: bytes, notes: list[str], declared: str | None = None) -> bytes
             return data.decode(encoding).encode()
         except (LookupError, UnicodeError):
             continue
-    notes.append("The file is not UTF-8, so its names were read as Windows-1252.")
+    notes.append("The file is not UTF-8, so it was read as Windows-1252.")
     return data.decode("cp1252", "replace").encode()
 
 
@@ -30,7 +30,7 @@ def as_text(data: bytes, notes: list[str], declared: str | None = None) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _wide_encoding(head: bytes) -> str | None:
+def wide_encoding(head: bytes) -> str | None:
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

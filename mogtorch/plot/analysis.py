@@ -9,7 +9,7 @@ import numpy as np
 
 from mogtorch.diagrams.analysis import briefing
 from mogtorch.diagrams.analysis.policy import PRINTED_ROWS, Policy
-from mogtorch.diagrams.analysis.sensitivity import default_inputs, opening_decision
+from mogtorch.diagrams.analysis.sensitivity import Swing, Tornado, default_inputs, opening_decision
 from mogtorch.diagrams.analysis.solution import Solution
 from mogtorch.diagrams.analysis.wording import number, shown
 from mogtorch.diagrams.diagram import Diagram
@@ -93,7 +93,7 @@ def _posteriors(found: Mapping[str, Any]) -> Iterator[Markup]:
 
 def _policies(solution: Solution, found: Mapping[str, Any], worth: str) -> Iterator[Markup]:
     for name, policy in list(solution.policies.items())[:MOST_POLICIES]:
-        yield from _policy(policy)
+        yield from policy_table(policy)
         if name == found["decision"] and (options := found["options"]):
             heading = [*options[0]["when"], "option", worth]
             rows = ([*x["when"].values(), x["option"], number(x["worth"])] for x in options)
@@ -102,7 +102,7 @@ def _policies(solution: Solution, found: Mapping[str, Any], worth: str) -> Itera
         yield note(f"{left:,} later decisions are left out; --json lists them.")
 
 
-def _policy(policy: Policy) -> Iterator[Markup]:
+def policy_table(policy: Policy) -> Iterator[Markup]:
     columns, rows, whole = policy._table()
     if columns:
         yield tag("h3", policy.name)
@@ -141,21 +141,13 @@ def _sensitivity(
     if not inputs:
         return
     tornado = diagram.tornado(inputs[:MOST_INPUTS], **settings.options)
-    rows = [row for row in tornado.rows if math.isfinite(row.width)][:MOST_BARS]
-
-    def end(value: Any, choice: Any) -> str:
-        return _brief(value) + "*" * (choice != tornado.choice)
-
+    rows = _widest(tornado)
     yield note(
         f"The {worth} with one input moved, and every decision made knowing it. A parameter runs "
         "over its range; an uncertainty from its 10th to its 90th percentile, or from its worst to "
         "its best state. A star marks where the recommendation changes."
     )
-    bars = [
-        (r.name, r.at_low, end(r.low, r.choice_at_low), r.at_high, end(r.high, r.choice_at_high))
-        for r in rows
-    ]
-    yield charts.swings(tornado.base, bars, worth)
+    yield tornado_chart(tornado, worth)
     if len(inputs) > len(rows):
         tried = min(len(inputs), MOST_INPUTS)
         yield note(
@@ -171,6 +163,21 @@ def _sensitivity(
         if points:
             yield tag("h3", f"Where the best option for {opening.name} changes")
             yield table(["parameter", "best below", "best above", "at"], points, 3)
+
+
+def tornado_chart(tornado: Tornado, worth: str) -> Markup:
+    def end(value: Any, choice: Any) -> str:
+        return _brief(value) + "*" * (choice != tornado.choice)
+
+    bars = [
+        (r.name, r.at_low, end(r.low, r.choice_at_low), r.at_high, end(r.high, r.choice_at_high))
+        for r in _widest(tornado)
+    ]
+    return charts.swings(tornado.base, bars, worth)
+
+
+def _widest(tornado: Tornado) -> list[Swing]:
+    return [row for row in tornado.rows if math.isfinite(row.width)][:MOST_BARS]
 
 
 def _information(solution: Solution, worth: str) -> Iterator[Markup]:

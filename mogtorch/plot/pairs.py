@@ -28,10 +28,8 @@ def plot(fit: MultivariateFit, data: Any, names: Any) -> np.ndarray:
     if not 1 <= len(places) <= MOST_VARIABLES:
         raise InputError(f"a plot takes 1 to {MOST_VARIABLES} variables that vary; pass `names`")
     values = None if data is None else _values(data, fit.names)
-    grids = {
-        at: np.linspace(*whole.marginal(at).icdf([TAIL, 1 - TAIL]).tolist(), POINTS)
-        for at in places
-    }
+    ends = whole.marginals.icdf([[TAIL], [1 - TAIL]]).cpu().numpy()
+    grids = np.linspace(ends[0], ends[1], POINTS, axis=1)
     d = len(places)
     _, axes = load_pyplot().subplots(
         d, d, figsize=(1 + 2.2 * d,) * 2, squeeze=False, layout="constrained"

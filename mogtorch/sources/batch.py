@@ -15,7 +15,7 @@ from mogtorch.sources.assessed import Assessed
 from mogtorch.sources.histogram import Histogram
 from mogtorch.sources.law import Law
 from mogtorch.sources.panels import Panels
-from mogtorch.sources.table import CPU, Table, check_names, position_names, read_table
+from mogtorch.sources.table import CPU, Table, as_table, check_names, position_names
 
 
 class Group(NamedTuple):
@@ -73,7 +73,7 @@ def read_batch(source: Any, weights: Any = None) -> Batch:
     # A long list of numbers is told by its first, and not read twice.
     numbers = isinstance(source, list | tuple) and source and isinstance(source[0], int | float)
     if numbers or not isinstance(items, list | tuple) or not any(map(_is_law, items)):
-        table = read_table(source, weights)
+        table = as_table(source, weights)
         return Batch(
             table.names, table.batch_shape, [Group("samples", list(range(len(table.names))), table)]
         )
@@ -90,7 +90,7 @@ def read_batch(source: Any, weights: Any = None) -> Batch:
             )
     groups = _groups([items[at] for at in laws], [[at] for at in laws], names)
     if samples := sorted(set(range(len(items))) - set(laws)):
-        table = read_table({names[at]: items[at] for at in samples}, weights)
+        table = as_table({names[at]: items[at] for at in samples}, weights)
         groups.append(Group("samples", samples, table))
     elif weights is not None:
         raise InputError("weights apply to samples only; leave them out")

@@ -81,7 +81,7 @@ class Table:
         return values, weights
 
 
-def read_table(source: Any, weights: Any = None) -> Table:
+def as_table(source: Any, weights: Any = None) -> Table:
     """Check the shapes and types of `source` and `weights`."""
     labelled = _labelled_columns(source)
     values: Columns

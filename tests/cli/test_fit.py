@@ -1,10 +1,12 @@
 import csv
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import mogtorch as mt
 from mogtorch.cli import fit as command
@@ -16,7 +18,7 @@ WEATHER = ROOT / "examples" / "weather.csv"
 def test_the_example_gives_the_librarys_fit(run):
     code, out, _ = run("fit", WEATHER, "-o", "fits.json", "--table", "summary.csv")
     assert code == 0
-    assert "Fitted 9 of 10 columns, from 363 rows." in out
+    assert "Fitted 9 of 10 variables, from 363 rows." in out
     assert "'time_hour': dates or times" in out
     frame = pd.read_csv(WEATHER).drop(columns="time_hour")
     expected, saved = mt.fit(frame), mt.load("fits.json")
@@ -40,7 +42,9 @@ def test_five_thousand_columns_fit_on_a_screen(run, monkeypatch):
     text = pd.DataFrame("word", frame.index, range(300)).add_prefix("t")
     odd = pd.DataFrame({"flat": 1, "blank": np.nan, "wild": np.inf}, frame.index)
     pd.concat([frame, text, odd], axis=1).to_csv("wide.csv", index=False)
-    code, out, err = run("fit", "wide.csv", "--max-size", 2, "--table", "all.csv")
+    code, out, err = run(
+        "fit", "wide.csv", "--max-size", 2, "--table", "all.csv", "--report", "r.html"
+    )
     assert code == 0
     assert len(out.splitlines()) < 40
     assert max(map(len, out.splitlines())) <= 100
@@ -53,6 +57,43 @@ def test_five_thousand_columns_fit_on_a_screen(run, monkeypatch):
         assert line in out
     assert "5,003 of 5,003 columns done" in err
     assert len(pd.read_csv("all.csv")) == 5003
+    assert Path("r.html").stat().st_size < 1_200_000
+
+
+def test_flags_reach_the_reader(run):
+    table = pd.DataFrame({"g": ["a", "b"] * 300, "x": untidy(7), "y": untidy(0), "w": 2, "z": 1})
+    table.astype(object).mask(table == table.y[3], "oops").to_csv("x.csv", index=False)
+    flags = "--by g -c x -c y --weights w --lower -99 --lower x=0 --upper b/x=1 --size 1"
+    code, out, _ = run("fit", "x.csv", "-o", "x.json", *flags.split())
+    assert code == 0
+    assert "In 'y', row 5 holds 'oops'" in out
+    fit = mt.load("x.json")
+    same_fit(fit["b/x"], mt.fit(untidy(7)[1::2], weights=[2] * 300, lower=0, upper=1, size=1))
+    assert fit["a/y"].transform.lower == -99
+
+
+def test_the_report_has_the_worst_first(run):
+    table = pd.DataFrame(
+        {"good": stats.norm.rvs(size=600, random_state=0), "<i>bad": untidy(6) - 1}
+    )
+    table.assign(word="x", none=np.nan).to_csv("x.csv", index=False)
+    assert run("fit", "x.csv", "--report", "r.html", "--size", 1)[0] == 0
+    page = Path("r.html").read_text()
+    assert page.index("&lt;i&gt;bad") < page.index("good")
+    assert (page.count("<svg"), page.count("was left out"), "<i>" in page) == (2, 2, False)
+    Path("a.csv").write_text("name,P10,P50,P90\ncost,55,66,98\n")
+    assert "as an assessment" in run("fit", "a.csv", "--report", "r.html")[1]
+
+
+def test_a_failed_write_leaves_the_old_output(run, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    Path("f.json").write_text("old")
+    monkeypatch.setattr("os.fsync", full)
+    code, _, err = run("fit", WEATHER, "-o", "f.json")
+    assert (code, "No space left" in err) == (1, True)
+    assert {path.name: path.read_text() for path in Path().iterdir()} == {"f.json": "old"}
 
 
 def test_names_stay_text(run):

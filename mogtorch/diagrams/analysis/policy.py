@@ -20,6 +20,7 @@ from mogtorch.diagrams.model.graph import ancestry
 from mogtorch.diagrams.model.nodes import Decision, DiscreteNode, State
 from mogtorch.diagrams.reduction.rules import Rule
 from mogtorch.errors import InputError
+from mogtorch.results import Displayed
 
 if TYPE_CHECKING:
     from mogtorch.diagrams.analysis.solution import Solution
@@ -40,7 +41,7 @@ class Row(NamedTuple):
     thresholds: tuple[float, ...] = ()
 
 
-class Policy:
+class Policy(Displayed):
     """What one decision does. It prints as a table, a linear rule or thresholds."""
 
     def __init__(self, decision: Decision, rule: Rule, solution: "Solution") -> None:

@@ -112,6 +112,10 @@ class Posterior(Mapping[str, Any]):
             self._check(nodes)
             return self._joint(nodes)
 
+    def to(self, device: Any = None, dtype: Any = None) -> "Posterior":
+        """The same posterior, worked out on another device or giving tensors of another dtype."""
+        return Posterior(self._question.to(device, dtype))
+
     def _check(self, nodes: Sequence[Node]) -> None:
         if any(isinstance(node, Value) for node in nodes):
             raise InputError("a value node has none; see solve().risk_profile()")

@@ -30,6 +30,7 @@ from mogtorch.diagrams.reduction.assembly import assemble
 from mogtorch.diagrams.reduction.question import Question, finite_numbers
 from mogtorch.errors import InputError
 from mogtorch.names import about
+from mogtorch.results import Displayed
 
 # A parameter with no range of its own swings by this share, and a node between these quantiles.
 SWING = 0.1
@@ -65,7 +66,7 @@ class SwitchPoint(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class Tornado:
+class Tornado(Displayed):
     """`rows` has the widest swing first. `base` is the certainty equivalent with none."""
 
     base: float

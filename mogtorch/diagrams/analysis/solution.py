@@ -25,11 +25,12 @@ from mogtorch.diagrams.reduction.question import Plan, Question
 from mogtorch.diagrams.reduction.rules import Rule
 from mogtorch.diagrams.reduction.solving import solve
 from mogtorch.errors import InputError
+from mogtorch.results import Displayed
 
 PRINTED_POLICIES = 8
 
 
-class Solution:
+class Solution(Displayed):
     """Made by `Diagram.solve`. Tensors have the shape of the batch of scenarios.
 
     Attributes:
@@ -129,10 +130,14 @@ class Solution:
         """`(count, *batch)` draws of every node under the policies, as `Diagram.sample` gives."""
         return self._simulated(count, seed, evenly=False)
 
+    def to(self, device: Any = None, dtype: Any = None) -> "Solution":
+        """The same problem, solved on another device or giving tensors of another dtype."""
+        return Solution(self._question.to(device, dtype))
+
     def _simulated(self, count: int, seed: int | None, evenly: bool) -> dict[str, Tensor]:
         return simulate(self._decided, count, seed, self._centres, self.status == "ok", evenly)
 
-    def __repr__(self) -> str:
+    def _headline(self) -> str:
         def shown(result: Tensor) -> str:
             if not result.ndim:
                 return number(result.item())
@@ -145,10 +150,13 @@ class Solution:
         line += f" {shown(self.certainty_equivalent)}"
         if not self.exact:
             line += f" (numerical, within {self.error.nan_to_num().max().item():.1g})"
+        return line
+
+    def __repr__(self) -> str:
         policies = [repr(policy) for policy in list(self.policies.values())[:PRINTED_POLICIES]]
         if left := len(self.policies) - len(policies):
             policies.append(f"... and {left:,} more in .policies")
-        return "\n\n".join([line, *policies])
+        return "\n\n".join([self._headline(), *policies])
 
     @property
     def _decided(self) -> Question:

@@ -29,11 +29,15 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Footprint:
-    """What the numbers seen so far say about the batch, the device and the dtype."""
+    """What the numbers seen so far say about the batch, the device and the dtype.
+
+    `dtype` is one that was asked for.
+    """
 
     batch_shape: tuple[int, ...] = ()
     device: torch.device | None = None
     dtypes: frozenset[torch.dtype] = frozenset()
+    dtype: torch.dtype | None = None
 
     def including(self, data: Tensor | np.ndarray, axes: int = 0) -> "Footprint":
         shape = tuple(data.shape[: data.ndim - axes])
@@ -51,13 +55,13 @@ class Footprint:
         if not isinstance(data, Tensor):
             return grown
         dtypes = self.dtypes | {data.dtype} if data.is_floating_point() else self.dtypes
-        return Footprint(grown.batch_shape, self.device if data.is_cpu else data.device, dtypes)
+        return replace(grown, device=self.device if data.is_cpu else data.device, dtypes=dtypes)
 
     def workspace(self, memory_limit: float = MEMORY_LIMIT) -> Workspace:
         return Workspace(
             self.batch_shape,
             self.device or torch.device("cpu"),
-            torch.float32 if self.dtypes == {torch.float32} else torch.float64,
+            self.dtype or (torch.float32 if self.dtypes == {torch.float32} else torch.float64),
             bool(self.dtypes - {torch.float64}),
             memory_limit,
         )

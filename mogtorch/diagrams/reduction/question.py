@@ -23,6 +23,7 @@ from mogtorch.diagrams.model.nodes import Decision, DiscreteDecision, Node
 from mogtorch.diagrams.reduction.rules import Rule
 from mogtorch.errors import InputError
 from mogtorch.names import about
+from mogtorch.results import placement
 
 Numbers = Tensor | np.ndarray
 # A rule from a solution; an expression for the action; or a score for each option.
@@ -70,6 +71,13 @@ class Question:
         workspace = self.footprint.workspace(self.graph.memory_limit)
         with workspace.active(), torch.set_grad_enabled(self.gradients):
             yield
+
+    def to(self, device: Any, dtype: Any) -> "Question":
+        device, dtype = placement(device, dtype)
+        own = self.footprint
+        return replace(
+            self, footprint=replace(own, device=device or own.device, dtype=dtype or own.dtype)
+        )
 
     def given(self, evidence: Any, what: str = "evidence") -> "Question":
         findings, footprint = read_evidence(self.graph, evidence, what), self.footprint

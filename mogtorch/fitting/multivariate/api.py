@@ -19,7 +19,7 @@ from mogtorch.fitting.multivariate.result import MultivariateFit
 from mogtorch.fitting.notices import UNTRANSFORMED, counter, report
 from mogtorch.fitting.options import check_bounds, check_options, check_placement
 from mogtorch.sources.batch import Batch, Group
-from mogtorch.sources.table import Table, as_float64, position_names, read_table
+from mogtorch.sources.table import Table, as_float64, as_table, position_names
 
 MOST_VARIABLES = 256
 
@@ -64,7 +64,7 @@ def fit_multivariate(
     if options.power == "joint" or options.criterion == "cv" or isinstance(criterion, Within):
         raise InputError("power='joint', criterion='cv' and Within are for one variable at a time")
     options = dataclasses.replace(options, criterion=criterion or "bic")
-    table = read_rows(data)
+    table, weights = read_rows(data), own_weights(data, weights)
     *batch_shape, d = table.batch_shape
     if d > MOST_VARIABLES:
         raise InputError(f"{d:,} variables are too many for one covariance; use mogtorch.fit_tree")
@@ -94,7 +94,7 @@ def fit_multivariate(
 
 def read_rows(data: Any) -> Table:
     """A table whose rows are observations of all its variables together."""
-    table = read_table(data)
+    table = as_table(data)
     if not table.batch_shape:
         raise InputError("data must be a table, or have the shape (n, *batch, d)")
     if table.not_numeric.any():
@@ -103,6 +103,11 @@ def read_rows(data: Any) -> Table:
     if len(set(table.lengths.tolist())) > 1:
         raise InputError("the columns differ in length, so their rows do not line up; pad with NaN")
     return table
+
+
+def own_weights(data: Any, weights: Any) -> Any:
+    """What `read_table` gives may have weights of its own."""
+    return data.weights if weights is None and hasattr(data, "block_source") else weights
 
 
 def row_weights(weights: Any, n: int, batch_shape: tuple[int, ...]) -> Tensor:

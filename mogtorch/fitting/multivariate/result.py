@@ -16,10 +16,11 @@ from mogtorch.fitting.estimates import statuses
 from mogtorch.fitting.multivariate import record
 from mogtorch.fitting.multivariate.estimates import GroupEstimates
 from mogtorch.fitting.multivariate.refit import to_mixture
+from mogtorch.results import Stored
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MultivariateFit:
+class MultivariateFit(Stored):
     """One mixture over all the variables in `names`, for each group of a batch.
 
     Made by `fit_multivariate` or `load`, and never changed. Index it by position for some groups.

@@ -11,11 +11,12 @@ from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.distributions.selector_tree import likelihood_ratios
 from mogtorch.errors import InputError
 from mogtorch.fitting.api import fit
-from mogtorch.fitting.multivariate.api import read_rows, row_weights
+from mogtorch.fitting.multivariate.api import own_weights, read_rows, row_weights
 from mogtorch.fitting.tree.couplings import fit_couplings
 from mogtorch.fitting.tree.result import TreeFit
 from mogtorch.fitting.tree.states import with_slices
 from mogtorch.fitting.tree.structure import find_parents
+from mogtorch.results import placement
 from mogtorch.sources.points import as_counts
 from mogtorch.sources.table import Table
 
@@ -39,11 +40,12 @@ def fit_tree(data: Any, *, weights: Any = None, slices: bool = True, **options: 
     >>> fit_tree({"a": x, "b": 2 * x + (9 * x).sin()}).parents
     {'a': None, 'b': 'a'}
     """
-    table = read_rows(data)
+    table, weights = read_rows(data), own_weights(data, weights)
+    data = dict(data.items()) if hasattr(data, "block_source") else data
     if len(table.batch_shape) != 1:
         raise InputError(f"data must be a table or (n, d), but its rows are {table.batch_shape}")
     with torch.no_grad():
-        dtype = options.pop("dtype", None)
+        _, dtype = placement(None, options.pop("dtype", None))
         n = int(table.lengths[0])
         counts = None if weights is None else as_counts(row_weights(weights, n, ()))[0][0]
         own = fit(data, weights=weights, dtype=torch.float64, **options)
@@ -56,8 +58,6 @@ def fit_tree(data: Any, *, weights: Any = None, slices: bool = True, **options: 
         )
         parents = _parents(table, mixture, counts)
         transitions = _transitions(table, mixture, counts, parents)
-    if dtype not in (None, torch.float32, torch.float64):
-        raise InputError(f"dtype must be torch.float32 or torch.float64, but got {dtype!r}")
     tables = mixture.weights, mixture.means, mixture.stds, transitions
     return TreeFit(table.names, tuple(parents), *tables, dtype or table.dtype)
 

@@ -11,13 +11,14 @@ from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.distributions.selector_tree import SelectorTree, parents_first
 from mogtorch.fitting import documents
 from mogtorch.fitting.documents import Document
+from mogtorch.results import Stored
 
 FORMAT = "mogtorch-tree-fit"
 VERSION = 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TreeFit:
+class TreeFit(Stored):
     """A mixture in original units for each variable, and a tree over their selectors.
 
     Made by `fit_tree` or `load`, and never changed.

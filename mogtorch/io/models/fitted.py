@@ -1,6 +1,7 @@
 """A model file's fitted variables: percentiles, a named distribution, data or a saved fit."""
 
 import math
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -11,13 +12,13 @@ from scipy import stats
 
 from mogtorch.diagrams.model.mixtures import as_mixture
 from mogtorch.distributions.mixture import GaussianMixture
-from mogtorch.errors import InputError
+from mogtorch.errors import InputError, VariablesWarning
 from mogtorch.fitting.api import fit
 from mogtorch.fitting.result import Fit
 from mogtorch.io.levels import read_level
 from mogtorch.io.models.fields import Fields
 from mogtorch.io.saved import load
-from mogtorch.io.tables import read_csv
+from mogtorch.io.tables.api import read_table
 from mogtorch.names import about, nearest
 from mogtorch.sources.assessed import Assessed
 
@@ -66,7 +67,7 @@ class FittedVariables:
 
     def __init__(self, folder: Path, notes: list[str]) -> None:
         self._folder, self._notes = folder, notes
-        self._sheet, self._saved = cache(read_csv), cache(load)
+        self._saved = cache(load)
         self._batches: dict[tuple[Any, ...], dict[str, Any]] = defaultdict(dict)
         self._mixtures: dict[str, GaussianMixture] = {}
 
@@ -114,18 +115,12 @@ class FittedVariables:
 
     def _column(self, fields: Fields, column: str) -> Any:
         path = self._path(fields, "data")
-        sheet = self._sheet(path)
-        self._notes += [
-            own for note in sheet.notes if (own := f"{path}: {note}") not in self._notes
-        ]
-        if column in sheet.skipped:
-            raise InputError(
-                f"the column {column!r} of {path} is unusable: {sheet.skipped[column]}"
-            )
-        if column not in sheet.columns:
-            hint = nearest(column, sheet.columns, "columns")
-            raise InputError(f"{path} has no column {column!r}; {hint}")
-        return sheet.columns[column]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", VariablesWarning)  # they become notes
+            table = read_table(path, columns=[column], assessed=False)
+        found = (f"{path}: {note}" for note in (*table.notes, *table.problems))
+        self._notes += [note for note in found if note not in self._notes]
+        return table.values()[0]
 
 
 def _assessed(table: dict[str, Any], lower: float | None, upper: float | None) -> Assessed:

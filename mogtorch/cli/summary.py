@@ -6,14 +6,14 @@ import numpy as np
 
 from mogtorch import terminal
 from mogtorch.fitting.overview import Overview
-from mogtorch.io.tables import Sheet
+from mogtorch.io.tables.datafile import DataFile
 
 # Unless all are asked for: the rows of the table, and the reasons and the names for each.
 ROWS = 20
 LISTED = 10
 
 
-def describe(sheet: Sheet, overview: Overview, asked_for_power: bool, show_all: bool) -> str:
+def describe(sheet: DataFile, overview: Overview, asked_for_power: bool, show_all: bool) -> str:
     columns = overview.columns
     fitted = ~np.isin(columns["status"], ["empty", "invalid"])
     untransformed = (columns["size"] > 0) & np.isnan(columns["power"])
@@ -24,11 +24,11 @@ def describe(sheet: Sheet, overview: Overview, asked_for_power: bool, show_all: 
     marked = fitted & (notes != "")
     doubtful = dict(zip(columns["name"][marked], notes[marked], strict=True))
 
-    total = len(sheet.columns) + len(sheet.skipped)
+    total = len(sheet) + len(sheet.skipped)
     sizes = sorted(Counter(columns["size"][fitted].tolist()).items())
     lines = [
-        f"Fitted {fitted.sum():,} of {total:,} columns, from {sheet.rows:,} rows.",
-        *sheet.notes,
+        f"Fitted {fitted.sum():,} of {total:,} variables, from {sheet.rows:,} rows.",
+        *map(terminal.printable, sheet.notes),
         "",
         overview.to_string(None if show_all else ROWS),
         "",
@@ -44,6 +44,11 @@ def describe(sheet: Sheet, overview: Overview, asked_for_power: bool, show_all: 
         if reasons:
             lines.append(f"{title} ({len(reasons):,}):")
             lines += [f"  {line}" for line in by_reason(reasons, None if show_all else LISTED)]
+    if sheet.problems:
+        shown = sheet.problems[: None if show_all else LISTED]
+        lines += [f"Problems in the file ({len(sheet.problems):,}):"]
+        lines += [f"  {terminal.printable(problem)}" for problem in shown]
+        lines += ["  and more, which --all lists"] * (len(shown) < len(sheet.problems))
     return "\n".join(lines).rstrip()
 
 

@@ -1,0 +1,1 @@
+"""Work that is too large for memory or for one machine, in blocks of columns."""

@@ -1,0 +1,106 @@
+"""Dask's clients, and blocks as their tasks."""
+
+import contextlib
+import itertools
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import torch
+
+from mogtorch.errors import Error, InputError
+
+LOOPBACK = "127.0.0.1"
+CONNECT_SECONDS = 10
+# Tasks are kept waiting for each thread of the cluster, up to this many.
+QUEUED = 2
+
+
+def distributed() -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise Error("this needs Dask: install mogtorch's `dask` extra") from None
+    return distributed
+
+
+def default_client() -> Any:
+    """The client that Dask's own `compute` would use, if any."""
+    if "distributed" in sys.modules:
+        with contextlib.suppress(ValueError):
+            return distributed().default_client()
+    return None
+
+
+@contextlib.contextmanager
+def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+    """A client of the scheduler, or of new processes that listen on the loopback address only."""
+    if workers is None and scheduler is None:
+        yield None
+        return
+    dask = distributed()
+    with contextlib.ExitStack() as stack:
+        if workers is not None:
+            threads = str(max(1, (os.cpu_count() or 1) // workers))
+            limits = {
+                f"distributed.nanny.pre-spawn-environ.{x}_NUM_THREADS": threads
+                for x in ("OMP", "MKL")
+            }
+            stack.enter_context(sys.modules["dask"].config.set(limits))
+            cluster = dask.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host=LOOPBACK,
+                dashboard_address=f"{LOOPBACK}:0",
+                scheduler_kwargs={"dashboard": False},
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+            )
+            scheduler = stack.enter_context(cluster)
+        try:
+            client = dask.Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot reach the scheduler at {scheduler}: {error}") from None
+        yield stack.enter_context(client)
+
+
+def threads_of(client: Any) -> int:
+    if not hasattr(client, "nthreads"):
+        raise InputError(f"client must be a dask.distributed.Client, but got {client!r:.60}")
+    return max(1, sum(client.nthreads().values()))
+
+
+def own_device() -> torch.device:
+    """A GPU if this worker's machine has one. Workers that are numbered take turns over several."""
+    if not torch.cuda.is_available():
+        return torch.device("cpu")
+    name = distributed().get_worker().name
+    return torch.device("cuda", name % torch.cuda.device_count() if isinstance(name, int) else 0)
+
+
+def completed(
+    client: Any, blocks: Iterable[int], submit: Callable[[int], Any]
+) -> Iterator[tuple[int, Any]]:
+    """Each block with its result, as they finish. Dask runs again what a lost worker held."""
+    dask, waiting, running = distributed(), iter(blocks), dict[Any, int]()
+    finished = dask.as_completed(loop=client.loop)
+    try:
+        while True:
+            room = max(QUEUED * threads_of(client) - len(running), 0)
+            for block in itertools.islice(waiting, room):
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "Sending large graph")  # it is the data
+                    future = submit(block)
+                running[future] = block
+                finished.add(future)
+            if not running:
+                return
+            future = next(finished)
+            yield running.pop(future), future.result()
+    except dask.KilledWorker:
+        raise Error("a block killed every worker that tried it; give a smaller memory") from None
+    finally:
+        client.cancel(list(running))
