@@ -104,7 +104,7 @@ def picture(fit: Fit) -> Markup:
     ends = fit.distribution.without_atoms().icdf([TAIL, 1 - TAIL]).tolist() if fit.size else []
     x = Scale.around([*ends, *atoms[probs > TAIL].tolist()] or [0.0], 12.0, WIDTH - 12, 0.04)
     parts = [line(x.start, BASE, x.stop, BASE, GRID)]
-    parts += [label(text, x(value), BASE + 16, font_size=11) for value, text in x.ticks(4)]
+    parts += [label(text, x(value), BASE + 16, font_size=11) for value, text in x.ticks(6)]
     if fit.size:
         grid, edges = (np.linspace(x.low, x.high, count) for count in (POINTS, BARS + 1))
         density = fit.distribution.without_atoms().log_prob(grid).exp().numpy() * (1 - probs.sum())

@@ -203,6 +203,7 @@ def test_rows_that_are_not_data(read):
     assert (list(table), table.rows, table["a"].max(), len(table.notes)) == (["a", "b"], 9, 1.5, 3)
     assert read("a\n1\n2\n3\n").rows == 3
     close(read("junk,1\nmore,2\na,b\n1,2\n3,4\n", skip_rows=2)["b"], [2, 4])
+    close(read("junk\n" * 60_000 + "a\n1\n", skip_rows=60_000)["a"], [1])
     close(read('"a","b"\n"1",5,6\n"2",7,8\n"3",9,9\n')["a"], [5, 7, 9])
     with pytest.warns(mt.FitWarning, match="Row 3 ended early"):
         close(read("a,b\n1,2\n3\n4,5\n6,7\n")["b"], [2, np.nan, 5, 7])

@@ -20,6 +20,7 @@ _CELL = re.compile(
     r"(?P<digits>[.,]?[0-9][0-9.,' ]*?)(?P<exponent>[ed][+-]?[0-9]+)?"
     rf"(?P<close>\))? ?(?P<after>{_CURRENCY}|%)?(?P<last>[)-])?"
 )
+PLAIN = re.compile(r"-?[0-9]+(?:\.[0-9]+)?(?:[eE][+-]?[0-9]+)?")
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u2009": " ", "\u202f": " "})
 _INFINITY = re.compile(r"([+-]?)(?:inf(?:inity)?|\u221e)")
 _DATE = re.compile(

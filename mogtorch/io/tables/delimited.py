@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from mogtorch.errors import InputError
-from mogtorch.io.tables.cells import MISSING, read_cell
+from mogtorch.io.tables.cells import MISSING, PLAIN, read_cell
 from mogtorch.io.tables.layout import HEAD_ROWS, find_layout
 from mogtorch.io.tables.reading import MOST_BYTES, MOST_COLUMNS, Account, Reading, check_width
 from mogtorch.io.text import as_utf8, wide_encoding
@@ -25,6 +25,8 @@ PIECE_BYTES = 1 << 26
 # Arrow parses in blocks, each of which must hold a whole row and pays for every column.
 BLOCK_BYTES = 1 << 24
 LONGEST_ROW = 1 << 26
+# The layout is judged from this much text, or from this many rows if they are longer.
+HEAD_BYTES, FEWEST_ROWS = 1 << 18, 16
 _LINE = re.compile(rb"[^\r\n]*(?:\r*\n|\r)")
 
 
@@ -34,14 +36,7 @@ class DelimitedText:
     def __init__(self, file: BinaryIO, reading: Reading, account: Account) -> None:
         self.account, self._pieces = account, _pieces(file, reading.encoding, account)
         data, self._row = next(self._pieces, b""), 1 + reading.skip_rows
-        found = itertools.islice(
-            _LINE.finditer(data), reading.skip_rows, reading.skip_rows + HEAD_ROWS
-        )
-        lines = [
-            match
-            for match in found
-            if match.start() < BLOCK_BYTES or match.start() < 4 * len(match[0])
-        ]
+        lines = list(_head(data, reading.skip_rows))
         texts = [match[0].decode().rstrip("\r\n") + "\n" for match in lines]
         given = reading.delimiter
         if texts and (stated := re.fullmatch(r'"?sep=(.)"?\s*', texts[0], re.IGNORECASE)):
@@ -58,6 +53,10 @@ class DelimitedText:
         check_width(len(self.names))
         self._first = memoryview(data)[ends[start - 1] if start else lines[0].start() :]
         self._row += start
+        # Arrow is faster when it need not work out that a column holds numbers.
+        self.numeric = [
+            at for at, x in enumerate(rows[-1][: len(self.names)]) if PLAIN.fullmatch(x)
+        ]
 
     def pieces(self, text: Collection[int]) -> Iterator["Piece"]:
         """The columns in `text` stay text."""
@@ -72,48 +71,48 @@ class Piece:
     def __init__(
         self, source: DelimitedText, data: memoryview, first_row: int, text: Collection[int]
     ) -> None:
-        self.source, self.data, self.first_row, self.text, self.rows = (
-            source,
-            data,
-            first_row,
-            text,
-            0,
-        )
+        self.source, self.data, self.first_row, self.text = source, data, first_row, text
+        self.rows = 0
+        whole: Any = data.obj  # which may begin with the names
+        self._quoted = whole.find(b'"', len(whole) - len(data)) >= 0
 
     def columns(self, as_text: bool) -> list[Any]:
         """Arrow's reading, or with rows of other lengths, the slower one of Python."""
-        source = self.source
-        names = [str(at) for at in range(len(source.names))]
-        quoted = b'"' in self.data.obj  # type: ignore[operator]
-        types = {names[at]: pa.string() for at in (range(len(names)) if as_text else self.text)}
-        columns = None
+        source, columns = self.source, None
+        texts = dict.fromkeys(range(len(source.names)) if as_text else self.text, pa.string())
         if source.delimiter != " ":
-            try:
-                columns = arrow_csv.read_csv(
-                    pa.BufferReader(self.data),
-                    arrow_csv.ReadOptions(
-                        column_names=names, block_size=max(BLOCK_BYTES, 64 * len(names))
-                    ),
-                    arrow_csv.ParseOptions(
-                        delimiter=source.delimiter,
-                        newlines_in_values=quoted,
-                        ignore_empty_lines=False,
-                    ),
-                    arrow_csv.ConvertOptions(
-                        column_types=types,
-                        null_values=["", "NA"],
-                        true_values=[],
-                        false_values=[],
-                        check_utf8=False,
-                    ),
-                ).columns
-            except pa.ArrowInvalid:
-                columns = None
-        columns = self._uneven_columns() if columns is None else columns
-        if quoted:
+            if source.numeric and not as_text:
+                columns = self._arrow_columns(dict.fromkeys(source.numeric, pa.float64()) | texts)
+                source.numeric = source.numeric if columns else []
+            columns = columns or self._arrow_columns(texts)
+        columns = columns or self._uneven_columns()
+        if self._quoted:
             self._refuse_open_quotes(columns)
         self.rows = len(columns[0])
         return list(columns)
+
+    def _arrow_columns(self, types: dict[int, Any]) -> list[Any] | None:
+        names = [str(at) for at in range(len(self.source.names))]
+        reading = arrow_csv.ReadOptions(
+            column_names=names, block_size=max(BLOCK_BYTES, 64 * len(names))
+        )
+        parsing = arrow_csv.ParseOptions(
+            delimiter=self.source.delimiter,
+            newlines_in_values=self._quoted,
+            ignore_empty_lines=False,
+        )
+        converting = arrow_csv.ConvertOptions(
+            column_types={names[at]: kind for at, kind in types.items()},
+            null_values=["", "NA"],
+            true_values=[],
+            false_values=[],
+            check_utf8=False,
+        )
+        try:
+            table = arrow_csv.read_csv(pa.BufferReader(self.data), reading, parsing, converting)
+        except pa.ArrowInvalid:
+            return None
+        return list(table.columns)
 
     def _uneven_columns(self) -> list[Any]:
         width, rows, short = len(self.source.names), [], []
@@ -148,6 +147,15 @@ class Piece:
                     raise InputError(
                         f"a quote in row {at + self.first_row} swallows the rows below; close it"
                     )
+
+
+def _head(data: bytes, skipped: int) -> Iterator[re.Match[bytes]]:
+    size = 0
+    for at, line in enumerate(itertools.islice(_LINE.finditer(data), skipped, skipped + HEAD_ROWS)):
+        if size > (HEAD_BYTES if at >= FEWEST_ROWS else BLOCK_BYTES):
+            return
+        size += len(line[0])
+        yield line
 
 
 def delimiter_of(lines: Sequence[str]) -> str:
@@ -225,7 +233,8 @@ def _pieces(file: BinaryIO, encoding: str | None, account: Account) -> Iterator[
 def _end_of_rows(data: bytes) -> int:
     """After the last line end that is not inside quotes, as far as their count can tell."""
     last = end = data.rfind(b"\n") + 1 or data.rfind(b"\r", 0, -1) + 1
-    quotes = data.count(b'"', 0, end)
+    first = data.find(b'"')
+    quotes = data.count(b'"', first, min(end, data.rfind(b'"') + 1)) if first >= 0 else 0
     for _ in range(1000):
         if quotes % 2 == 0 or not end:
             break

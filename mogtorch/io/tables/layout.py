@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from mogtorch.errors import InputError
 from mogtorch.io.levels import read_level
-from mogtorch.io.tables.cells import MISSING, read_cell
+from mogtorch.io.tables.cells import MISSING, PLAIN, read_cell
 from mogtorch.io.tables.reading import Account, Reading
 
 # So many rows are looked at, and so many cells of each.
@@ -107,7 +107,9 @@ def find_layout(rows: Sequence[Row], reading: Reading, account: Account) -> Layo
 
 def _kind(cell: str, absent: frozenset[str]) -> int:
     """1 for a number, 0 for a missing value and -1 for anything else."""
-    return 0 if cell.strip().lower() in absent else 1 if read_cell(cell) else -1
+    if cell.strip().lower() in absent:
+        return 0
+    return 1 if PLAIN.fullmatch(cell) or read_cell(cell) else -1
 
 
 def _header(lines: Sequence[_Line], rows: Sequence[Row], usual: float) -> _Line | None:
