@@ -8,6 +8,7 @@ from typing import Annotated, NoReturn
 import typer
 
 import mogtorch
+from mogtorch.cli.assess import assess
 from mogtorch.cli.fit import fit
 from mogtorch.cli.solve import solve
 from mogtorch.terminal import printable
@@ -15,6 +16,7 @@ from mogtorch.terminal import printable
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 app.command()(fit)
 app.command()(solve)
+app.command()(assess)
 
 
 @app.callback(invoke_without_command=True)

@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from mogtorch.distributions.mixed import Atoms
 from mogtorch.fitting import checks
 from mogtorch.fitting.criteria import Within
 from mogtorch.fitting.data import FINER, Data
-from mogtorch.fitting.estimates import Estimates
+from mogtorch.fitting.estimates import Estimates, Outcome, without_components
 from mogtorch.fitting.growth import carry_over
 from mogtorch.fitting.joint import joint_powers
 from mogtorch.fitting.options import Options
@@ -57,7 +58,7 @@ class Block:
         self._fit(self.data.full_resolution > 0)
         if self.options.round_power is not None:
             self._round_powers(self.options.round_power)
-        return self.result
+        return self._without_overflow()
 
     def _fit(self, pending: Tensor) -> None:
         """Fit the continuous parts that `pending` marks, and again wherever a check asks for it."""
@@ -140,12 +141,17 @@ class Block:
             after.size <= before.size
         )
         cheap &= (after.power == simple[nearest]) & (after.outcome <= before.outcome)
-        self.result = Estimates(
-            *(
-                new.where(cheap.view(-1, *[1] * (new.ndim - 1)), old)
-                for new, old in zip(after, before, strict=True)
-            )
+        self.result = after.where(cheap, before)
+
+    def _without_overflow(self) -> Estimates:
+        own = self.result
+        none = Atoms(own.atom_values, torch.zeros_like(own.atom_probs))
+        outcome = torch.full_like(own.outcome, Outcome.OVERFLOW)
+        failed = without_components(
+            outcome, own.count, none, own.lower, own.upper, own.path.shape[1]
         )
+        failed = failed._replace(sketch_values=own.sketch_values, sketch_probs=own.sketch_probs)
+        return own.where((own.size == 0) | (own.means + own.stds).isfinite().all(1), failed)
 
     def _record(self, rows: Tensor, resolution: int, scales: Scales, choice: Choice) -> Tensor:
         """Store a choice with its loss on all the data, and return how far off its own loss was."""

@@ -29,6 +29,7 @@ class Outcome(IntEnum):
     INFINITE = 7
     OUT_OF_BOUNDS = 8
     NOT_NUMERIC = 9
+    OVERFLOW = 10
 
     @property
     def status(self) -> str:
@@ -50,6 +51,7 @@ _DESCRIPTIONS = {
     Outcome.INFINITE: ("invalid", "holds an infinite value"),
     Outcome.OUT_OF_BOUNDS: ("invalid", "has a value outside its bounds"),
     Outcome.NOT_NUMERIC: ("invalid", "not numeric"),
+    Outcome.OVERFLOW: ("invalid", "spans more than double precision can hold"),
 }
 # These tables are padded with NaN, and the others with 0.
 NAN_PADDED = ("path", "assessed_values", "assessed_probs", "sketch_values", "sketch_probs")
@@ -91,6 +93,11 @@ class Estimates(NamedTuple):
 
     def take(self, rows: Tensor | slice) -> "Estimates":
         return self.map(lambda table: table[rows])
+
+    def where(self, kept: Tensor, other: "Estimates") -> "Estimates":
+        """The rows that are `kept`, and the rest from `other`."""
+        pairs = zip(self, other, strict=True)
+        return Estimates(*(a.where(kept.view(-1, *[1] * (a.ndim - 1)), b) for a, b in pairs))
 
     def without_atoms(self) -> "Estimates":
         return self._replace(atom_values=self.atom_values[:, :0], atom_probs=self.atom_probs[:, :0])

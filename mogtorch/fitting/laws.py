@@ -55,7 +55,12 @@ def to_data(law: Law, bounds: tuple[Tensor, Tensor], options: Options) -> Data:
     assert isinstance(panels, Panels)
     atoms = _merged(law.atoms)
     values, masses = panels.nodes()
-    places = torch.cat([values, atoms.values], 1)
+    # A bound that is the body's own says nothing of the atoms, which may lie across a gap.
+    least, most = law.support.unsqueeze(2).unbind(1)
+    places = atoms.values.maximum(least.where(least == lower.unsqueeze(1), -math.inf))
+    places = torch.cat(
+        [values, places.minimum(most.where(most == upper.unsqueeze(1), math.inf))], 1
+    )
     masses = torch.cat([masses * law.share.unsqueeze(1), atoms.probs], 1)
     beyond = (masses * ((places < lower.unsqueeze(1)) | (places > upper.unsqueeze(1)))).sum(1) > 0
     constant = (law.share == 0) & ((atoms.probs > 0).sum(1) == 1)

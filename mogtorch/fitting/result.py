@@ -155,8 +155,7 @@ class Fit(Stored):
 
     def save(self, path: files.FilePath) -> None:
         """Write JSON that `mogtorch.load` reads back exactly."""
-        text = record.encode(self.names, self.batch_shape, self._estimates, self._dtype)
-        files.write_atomically(path, text)
+        files.write_atomically(path, self._as_json())
 
     def __getitem__(self, key: Any) -> "Fit":
         places = np.asarray(self._places(key))
@@ -182,6 +181,9 @@ class Fit(Stored):
         return (
             f"Fit of {len(self.names):,} variable{'s' * (len(self.names) != 1)}\n{self.summary()}"
         )
+
+    def _as_json(self) -> str:
+        return record.encode(self.names, self.batch_shape, self._estimates, self._dtype)
 
     def _sketch(self, atoms: bool) -> tuple[np.ndarray, np.ndarray]:
         """Points on the CDF of one variable's source, with or without the steps of its atoms."""

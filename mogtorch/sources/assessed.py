@@ -81,6 +81,11 @@ class _Opinion(NamedTuple):
     atoms: Atoms
     spline: spline.Spline
 
+    def cdf(self, x: Tensor) -> Tensor:
+        values, probs = self.atoms
+        below = ((values.unsqueeze(1) <= x.unsqueeze(2)) * probs.unsqueeze(1)).sum(2)
+        return below + (1 - probs.sum(1, keepdim=True)) * self.spline.cdf(x)
+
 
 def points_of(assessed: Assessed) -> Curve:
     """The points as rows, with the bounds as two more."""
@@ -113,6 +118,16 @@ def to_law(assessments: Sequence[Assessed], names: Sequence[str]) -> Law:
     return Law(panels, atoms, entropy, support, entropy.isnan(), stated)
 
 
+def spline_at(assessed: Assessed, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The CDF of one assessment at `(n,)` values, and the density of its continuous part."""
+    opinion = _interpret(points_of(assessed), ["the assessment"])
+    with torch.enable_grad():
+        places = x[None].clone().requires_grad_()
+        cdf = opinion.cdf(places)[0]
+        density = torch.autograd.grad(cdf.sum(), places)[0]
+    return cdf.detach(), density[0].nan_to_num(0)
+
+
 def _interpret(given: Curve, whose: Sequence[str]) -> _Opinion:
     """Check and sort the points, set the atoms aside, and draw the spline through the rest."""
     values, probs, lengths = _in_order(given, whose)
@@ -122,6 +137,9 @@ def _interpret(given: Curve, whose: Sequence[str]) -> _Opinion:
     jumps = probs.diff(dim=1) * (values.diff(dim=1) == 0)
     share = 1 - jumps.sum(1, keepdim=True)
     rest = (probs - pad(jumps.cumsum(1), (1, 0))) / share.where(share > SAME, 1.0)
+    # Points with no mass between them must agree exactly, or rounding gives a wild slope there.
+    places = torch.arange(values.shape[1], device=values.device)
+    rest = rest.gather(1, (places * pad(rest.diff(dim=1) > SAME, (1, 0))).cummax(1).values)
     is_knot = (rest > SAME) & (rest < 1 - SAME) & pad(values.diff(dim=1) > 0, (1, 0), value=True)
     # The continuous part starts after the last value that has none of it below.
     lower = torch.where((rest <= SAME) & (share > SAME), values, -math.inf).amax(1, keepdim=True)
@@ -191,9 +209,9 @@ def _pooled(opinions: Sequence[tuple[_Opinion, Tensor]]) -> Curve:
     x = torch.cat(places, 1).detach().sort(1).values
 
     at = jump = torch.zeros_like(x)
-    for (_, (values, probs), curve), weight in opinions:
-        below = ((values.unsqueeze(1) <= x.unsqueeze(2)) * probs.unsqueeze(1)).sum(2)
-        at = at + weight * (below + (1 - probs.sum(1, keepdim=True)) * curve.cdf(x))
+    for opinion, weight in opinions:
+        values, probs = opinion.atoms
+        at = at + weight * opinion.cdf(x)
         jump = jump + weight * ((values.unsqueeze(1) == x.unsqueeze(2)) * probs.unsqueeze(1)).sum(2)
     # Values that differ by rounding alone would give the spline a wild slope.
     apart = pad(x.diff(dim=1) > 1e-9 * x[:, 1:].abs(), (1, 0), value=True)

@@ -113,3 +113,27 @@ def test_a_pool_is_the_weighted_mean_of_the_experts():
 def test_a_wrong_assessment(arguments, message):
     with pytest.raises(mt.InputError, match=message):
         mt.fit({"fine": mt.Assessed(*FIVE), "cost": mt.Assessed(*arguments)})
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_atom_across_a_gap_from_the_rest(sign, tmp_path):
+    values, probs = np.array([0, 0, 10, 20, 50]), np.array([0, 0.5, 0.5, 0.7, 0.9])
+    mt.fit(mt.Assessed(sign * values, probs if sign > 0 else 1 - probs)).save(tmp_path / "fit")
+    fit = mt.load(tmp_path / "fit")
+    d = fit.distribution
+    assert d.cdf([sign * 0.1, sign * 9.9]).tolist() == pytest.approx([0.5, 0.5])
+    assert (fit.assessed.fitted - fit.assessed.probs).abs().max() < 0.01
+    assert (d.icdf(0.5 - sign * 0.2), (d.sample((999,)).abs().clamp(max=10) % 10).max()) == (0, 0)
+    assert fit.to_mixture().mean.item() == pytest.approx(d.mean.item(), rel=1e-3)
+
+
+def test_a_gap_after_an_atom_gives_no_wild_tail():
+    fit = mt.fit(mt.Assessed([2, 2, 2.000001, 40], [1e-5, 0.5, 0.5, 0.9], upper=9000))
+    assert (fit.assessed.fitted - fit.assessed.probs).abs().max() < 0.01
+
+
+def test_a_spread_that_overflows_is_invalid():
+    wild = mt.Assessed([1, 1e200], [0.5, 0.5001], lower=0)
+    with pytest.warns(mt.FitWarning, match="double precision"):
+        fit = mt.fit([wild, mt.Assessed([1, 2], [0.1, 0.9])])
+    assert fit.status.tolist() == ["invalid", "ok"]
