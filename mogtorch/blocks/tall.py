@@ -14,13 +14,13 @@ import torch
 from torch import Tensor
 
 from mogtorch.blocks.sources import Part
+from mogtorch.fitting import backend as backends
 from mogtorch.fitting.atoms import find_atoms
 from mogtorch.fitting.data import SampleData
 from mogtorch.fitting.engine import Block
 from mogtorch.fitting.estimates import Estimates, Outcome, concatenate
 from mogtorch.fitting.intake import set_apart
 from mogtorch.fitting.options import Options
-from mogtorch.kernels import backend as backends
 from mogtorch.sources.points import Points
 from mogtorch.sources.table import CPU, Table
 
@@ -199,7 +199,7 @@ def _fit(
     points = Points(values, weights, torch.full((1,), len(counts.values), device=ends.device))
     intake = set_apart(points, occurrences, (ends[0], ends[1]), options)
     kernels = backends.choose(backend, ends.device, len(counts.values))
-    return Block(kernels.hot_pass, SampleData([intake]), options).fit()
+    return Block(kernels, SampleData([intake], kernels.scans), options).fit()
 
 
 def _score(found: Estimates, wanted: Sequence[bool], table: Table) -> list[float]:

@@ -74,7 +74,7 @@ class FittedDistribution(MixedDistribution):
         transform = self.transform.map(Tensor.double)
         weights, centres, stds = (part.double() for part in self._gaussians)
         each = [
-            _component_moments(centre, std, transform, nodes)
+            moments.of_component(centre, std, transform, nodes)
             for centre, std in zip(centres.unbind(-1), stds.unbind(-1), strict=True)
         ]
         inside, means, variances = (torch.stack(part, -1) for part in zip(*each, strict=True))
@@ -163,22 +163,3 @@ class FittedDistribution(MixedDistribution):
 
     def __repr__(self) -> str:
         return f"FittedDistribution(batch_shape={tuple(self.batch_shape)})"
-
-
-def _component_moments(
-    centre: Tensor, std: Tensor, transform: PowerTransform, nodes: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """One Gaussian's mass within the range, and its mean and variance there in original units."""
-    plain = transform.is_identity & transform.lower.isinf() & transform.upper.isinf()
-    x, masses = moments.component_nodes(centre, std, transform, nodes)
-    mass = masses.sum(0)
-    share = 1 / torch.where(mass == 0, 1.0, mass)
-    mean = (masses * x).sum(0) * share
-    variance = (masses * (x - mean) ** 2).sum(0) * share
-    first, second = (moments.pole_moment(centre, std, transform, order, share) for order in (1, 2))
-    mean = mean + torch.where(transform.exponent > 0, -first, first)
-    return (
-        torch.where(plain, 1.0, mass),
-        torch.where(plain, centre, mean),
-        torch.where(plain, std**2, variance + second),
-    )

@@ -18,6 +18,25 @@ NODES = 321
 POLE_GAP = 1e-8
 
 
+def of_component(
+    centre: Tensor, std: Tensor, transform: PowerTransform, nodes: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """One Gaussian's mass within the range, and its mean and variance there in original units."""
+    plain = transform.is_identity & transform.lower.isinf() & transform.upper.isinf()
+    x, masses = component_nodes(centre, std, transform, nodes)
+    mass = masses.sum(0)
+    share = 1 / torch.where(mass == 0, 1.0, mass)
+    mean = (masses * x).sum(0) * share
+    variance = (masses * (x - mean) ** 2).sum(0) * share
+    first, second = (pole_moment(centre, std, transform, order, share) for order in (1, 2))
+    mean = mean + torch.where(transform.exponent > 0, -first, first)
+    return (
+        torch.where(plain, 1.0, mass),
+        torch.where(plain, centre, mean),
+        torch.where(plain, std**2, variance + second),
+    )
+
+
 def component_nodes(
     mean: Tensor, std: Tensor, transform: PowerTransform, count: int = NODES
 ) -> tuple[Tensor, Tensor]:

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mogtorch.distributions import moments
 from mogtorch.distributions.gaussians import safe_log
 from mogtorch.distributions.transform import PowerTransform
 from mogtorch.fitting.estimates import Estimates
+from mogtorch.fitting.kernels import Kernels
 from mogtorch.fitting.scales import mean_and_std
 from mogtorch.fitting.sizes import Choice
 from mogtorch.kernels.interface import Detail, Grid, HotPass
@@ -25,27 +27,32 @@ MEAN_TOLERANCE = 0.5
 MEAN_NODES = 49
 
 
-def loss_on(hot_pass: HotPass, points: Points, found: Estimates) -> Tensor:
+def loss_on(kernels: Kernels, points: Points, found: Estimates) -> Tensor:
     """The cross entropy of each variable's continuous part on `points`, in original units."""
     parameters = torch.stack([safe_log(found.weights), found.means, found.stds.log()])
+    transform = torch.stack([found.power, found.scale, found.lower, found.upper])
+    return -kernels.log_likelihood(points, transform, parameters) / points.totals
 
-    def log_likelihood(on: Points, variable: Tensor, rows: Tensor) -> Tensor:
+
+def log_likelihood(
+    hot_pass: HotPass, points: Points, transform: Tensor, parameters: Tensor
+) -> Tensor:
+    """Of each row's points. `transform` is `(4, rows)`: the arguments of a `PowerTransform`."""
+
+    def of_mixture(on: Points, variable: Tensor, rows: Tensor) -> Tensor:
         grid = Grid(on.values, on.weights, on.weights, on.lengths)
         return hot_pass(grid, variable, parameters[:, rows], Detail.LIKELIHOOD).log_likelihood
 
-    total = torch.empty_like(found.power)
-    plain, powered = (found.power.isnan() == which for which in (True, False))
-    plain, powered = plain.nonzero().squeeze(1), powered.nonzero().squeeze(1)
-    total[plain] = log_likelihood(points, plain, plain)
+    total = torch.empty_like(transform[0])
+    plain, powered = ((transform[0].isnan() == x).nonzero().squeeze(1) for x in (True, False))
+    total[plain] = of_mixture(points, plain, plain)
     if len(powered):
         part = points.take(powered)
-        columns = (found.power, found.scale, found.lower, found.upper)
-        transform = PowerTransform(*torch.stack(columns)[:, powered].unsqueeze(2))
-        y, log_slope = transform.with_log_slope(part.values)
+        y, log_slope = PowerTransform(*transform[:, powered, None]).with_log_slope(part.values)
         variable = torch.arange(len(powered), device=powered.device)
-        total[powered] = log_likelihood(part._replace(values=y), variable, powered)
+        total[powered] = of_mixture(part._replace(values=y), variable, powered)
         total[powered] += log_slope.mul_(part.weights).sum(1)
-    return -total / points.totals
+    return total
 
 
 def too_coarse(choice: Choice, error: Tensor, tolerance: float, heaped: Tensor) -> Tensor:
@@ -75,9 +82,22 @@ def mean_is_off(found: Estimates, points: Points) -> Tensor:
     off = found.power.isfinite()
     powered = off.nonzero().squeeze(1)
     if len(powered):
-        continuous = found.take(powered).without_atoms().trimmed().distribution([len(powered)])
-        fitted, _ = continuous.mean_and_variance(MEAN_NODES)
+        fitted = _continuous_mean(found)[powered]
         weights = points.weights / points.totals.unsqueeze(1)
         mean, std = mean_and_std(points.values[powered], weights[powered])
         off[powered] = ~((fitted - mean).abs() <= MEAN_TOLERANCE * std)
     return off
+
+
+def _continuous_mean(found: Estimates) -> Tensor:
+    """Of the variables that have a power, from only the components that they use."""
+    row, place = ((found.weights > 0) & found.power.isfinite().unsqueeze(1)).nonzero(as_tuple=True)
+    transform = PowerTransform(
+        *(x[row] for x in (found.power, found.scale, found.lower, found.upper))
+    )
+    inside, means, _ = moments.of_component(
+        found.means[row, place], found.stds[row, place], transform, MEAN_NODES
+    )
+    masses, terms = torch.zeros_like(found.weights), torch.zeros_like(found.weights)
+    masses[row, place], terms[row, place] = found.weights[row, place] * inside, means
+    return (masses * terms.where(masses > 0, 0.0)).sum(1) / masses.sum(1)

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from mogtorch.fitting import estimates
 from mogtorch.fitting.estimates import Estimates
 from mogtorch.fitting.intake import Intake
+from mogtorch.sources import bins
 from mogtorch.sources.law import Curve
 from mogtorch.sources.panels import Panels
 from mogtorch.sources.points import Points, compact, stack
@@ -66,8 +67,8 @@ class SampleData:
 
     tolerance = 1e-4
 
-    def __init__(self, tiles: Sequence[Intake]) -> None:
-        self.tiles = [tile.points for tile in tiles]
+    def __init__(self, tiles: Sequence[Intake], scans: bins.Scans = bins.PLAIN) -> None:
+        self.tiles, self.scans = [tile.points for tile in tiles], scans
         self.estimates = estimates.concatenate([tile.estimates for tile in tiles])
         self.full_resolution = lengths = torch.cat([points.lengths for points in self.tiles])
         totals = torch.cat([points.totals for points in self.tiles])
@@ -83,7 +84,9 @@ class SampleData:
 
     def summary(self, rows: Tensor, resolution: int, logarithmic: bool) -> Summary:
         parts = self.truth(rows, resolution)
-        return concatenate([summarize(part, resolution, logarithmic) for part, _ in parts])
+        return concatenate(
+            [summarize(part, resolution, logarithmic, scans=self.scans) for part, _ in parts]
+        )
 
     def truth(self, rows: Tensor, resolution: int) -> Iterator[tuple[Points, slice]]:
         firsts = rows.new_tensor([0, *(len(points.values) for points in self.tiles)]).cumsum(0)

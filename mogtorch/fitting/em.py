@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mogtorch import devices
 from mogtorch.kernels.interface import MARK, Detail, Grid, HotPass, Statistics
 
 # Keeps the logarithms finite for a component that has lost all its points.
@@ -96,47 +97,47 @@ def descend(
 
     A cycle is a damped Newton step and then a step of EM, which pulls it back into the loss's
     curved valley. A cycle that raises the loss is undone and the damping raised, so at worst
-    this is EM itself.
+    this is EM itself. On a GPU, finished rows idle until the next read.
     """
     now = hot_pass(grid, variable, parameters, Detail.CURVATURE)
-    result = Descent(parameters.clone(), -now.log_likelihood, variable >= 0)
+    result = Descent(parameters.clone(), -now.log_likelihood, variable < 0)
     index = torch.arange(len(variable), device=variable.device)
     dampings = torch.full_like(goal.tolerance, damping)
-    moving = result.converged.clone()
-    for _ in range(goal.cycles):
+    going = moving = variable >= 0
+    period = devices.tuning(variable.device).cycles_per_read
+
+    def record() -> None:
+        result.parameters[:, index], result.loss[index] = parameters, -now.log_likelihood
+        result.converged[index] = ~going
+
+    for cycle in range(1, goal.cycles + 1):
         step = _newton_step(parameters, now, dampings)
         enough = goal.tolerance[index]
         if goal.bar is not None:
             enough = enough.maximum(-HOPELESS * (now.log_likelihood + goal.bar[index]))
         left = step.promised * (1 + dampings / FLAT)
-        going = ((left >= enough) & moving).nonzero().squeeze(1)
-        if len(going) < len(index):
-            # A step too small for the loss to judge still doubles the parameters' digits.
-            last = ((left < enough.clamp(max=UNSEEN)) & step.definite).nonzero().squeeze(1)
-            result.parameters[:, index[last]] = step.parameters[:, last]
-            index, variable, dampings = index[going], variable[going], dampings[going]
-            parameters, step, now = parameters[:, going], step.take(going), now.take(going)
-        if len(index) == 0:
-            break
+        # A step too small for the loss to judge still doubles the parameters' digits.
+        last = going & (left < enough.clamp(max=UNSEEN)) & step.definite
+        parameters = step.parameters.where(last.unsqueeze(1), parameters)
+        going = going & (left >= enough) & moving
+        if cycle % period == 0 and len(kept := going.nonzero().squeeze(1)) < max(1, len(index)):
+            record()
+            if len(kept) == 0:
+                return result
+            index, variable, dampings, going = (x[kept] for x in (index, variable, dampings, going))
+            parameters, step, now = parameters[:, kept], step.take(kept), now.take(kept)
 
         trial, _ = plain_steps(hot_pass, grid, variable, step.parameters, 1)
         then = hot_pass(grid, variable, trial, Detail.CURVATURE)
         gain = then.log_likelihood - now.log_likelihood
         # A floor that rises under a component may cost up to that component's weight.
         forced = ((trial[2] - parameters[2]).clamp_(min=0) * step.floored_mass).sum(1)
-        accepted = (gain + forced >= -NOISE) | (dampings >= MAX_DAMPING)
+        accepted = going & ((gain + forced >= -NOISE) | (dampings >= MAX_DAMPING))
         moving = gain.abs() > NOISE  # or else the parameters have no digits left to move by
-        undone = (~accepted).nonzero().squeeze(1)
-        if len(undone):
-            trial[:, undone] = parameters[:, undone]
-            then.put(undone, now.take(undone))
-        parameters, now = trial, then
-        result.parameters[:, index], result.loss[index] = parameters, -now.log_likelihood
-        factor = torch.where(
-            accepted, torch.where(step.definite, LESS_DAMPING, SADDLE_DAMPING), MORE_DAMPING
-        )
-        dampings = (dampings * factor).clamp_(MIN_DAMPING, MAX_DAMPING)
-    result.converged[index] = False
+        parameters, now = trial.where(accepted.unsqueeze(1), parameters), then.where(accepted, now)
+        eased = torch.where(step.definite, dampings * LESS_DAMPING, dampings * SADDLE_DAMPING)
+        dampings = eased.where(accepted, dampings * MORE_DAMPING).clamp_(MIN_DAMPING, MAX_DAMPING)
+    record()
     return result
 
 
@@ -168,29 +169,25 @@ def _newton_step(parameters: Tensor, statistics: Statistics, damping: Tensor) ->
     stiffness = floored_mass * STIFF
     gradient[:, 2] *= floored_mass == 0
     ridge = scale * damping.unsqueeze(1)
-    ridge = torch.stack([ridge + weight, ridge, 2 * ridge + stiffness], 1).view(rows, 3 * m)
+    ridge = torch.stack([ridge, ridge, 2 * ridge + stiffness], 1).view(rows, 3 * m)
     pull = gradient.clone()
     pull[:, 2] -= stiffness * room
-    pull = pull.view(rows, 3 * m, 1)
 
-    curvature = statistics.outer.clone()
+    # Near a saddle, fall back on the outer product of the scores, which is never indefinite.
+    both = statistics.outer.repeat(2, 1, 1, 1)
     own = _second_derivatives(sums.dtype, sums.device) @ sums[:MARK].reshape(MARK, -1)
-    blocks = curvature.view(rows, 3, m, 3, m).diagonal(dim1=2, dim2=4)
+    own[0] -= weight.flatten()
+    blocks = both[0].view(rows, 3, m, 3, m).diagonal(dim1=2, dim2=4)
     blocks -= own.view(3, 3, rows, m).permute(2, 0, 1, 3)
-    curvature.diagonal(dim1=1, dim2=2).add_(ridge)
-    factor, failed = torch.linalg.cholesky_ex(curvature)
-    indefinite = failed.nonzero().squeeze(1)
-    if len(indefinite):
-        # Near a saddle, fall back on the outer product of the scores, which is never indefinite.
-        fallback = statistics.outer[indefinite]
-        ridge[:, :m] -= weight
-        fallback.diagonal(dim1=1, dim2=2).add_(ridge[indefinite])
-        factor[indefinite] = torch.linalg.cholesky_ex(fallback)[0]
-    step = torch.cholesky_solve(pull, factor).view(rows, 3, m).nan_to_num_(0.0, 0.0, 0.0)
+    both.diagonal(dim1=2, dim2=3).add_(ridge)
+    factors, failed = torch.linalg.cholesky_ex(both)
+    definite, solved = (failed == 0).view(2, rows, 1, 1)
+    step = torch.cholesky_solve(pull.view(rows, 3 * m, 1), factors[0].where(definite, factors[1]))
+    step = step.view(rows, 3, m).nan_to_num_(0.0, 0.0, 0.0).mul_(definite | solved)
     promised = 0.5 * (step * gradient).sum((1, 2)).abs() + (floored_mass * room.abs()).sum(1)
     step *= (MAX_STEP / step.abs().amax((1, 2), keepdim=True)).clamp_(max=1)
     step[:, 1] *= log_std.exp()
-    return _Step(parameters + step.transpose(0, 1), promised, failed == 0, floored_mass)
+    return _Step(parameters + step.transpose(0, 1), promised, definite.flatten(), floored_mass)
 
 
 @functools.cache

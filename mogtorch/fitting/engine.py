@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from mogtorch import devices
 from mogtorch.distributions.mixed import Atoms
 from mogtorch.fitting import checks
 from mogtorch.fitting.criteria import Within
@@ -12,19 +13,16 @@ from mogtorch.fitting.data import FINER, Data
 from mogtorch.fitting.estimates import Estimates, Outcome, without_components
 from mogtorch.fitting.growth import carry_over
 from mogtorch.fitting.joint import joint_powers
+from mogtorch.fitting.kernels import Kernels
 from mogtorch.fitting.options import Options
 from mogtorch.fitting.power import SIMPLE_POWERS, power_range
 from mogtorch.fitting.rules import Evidence
 from mogtorch.fitting.scales import Scales, make_scales
 from mogtorch.fitting.sizes import Choice, choose
 from mogtorch.fitting.validation import held_out_losses
-from mogtorch.kernels.interface import HotPass
 from mogtorch.sources.law import Curve
 from mogtorch.sources.summary import Summary
 
-# The most points iterated on at a time, which bounds the memory of the search.
-CPU_POINTS = 1 << 19
-GPU_POINTS = 1 << 23
 # When a power's tail is too heavy, the next try has at least twice that power, and at least this.
 LIGHTER_POWER = 0.05
 # Points of the source's CDF that a fit keeps for its pictures, and that `Within` checks.
@@ -36,9 +34,9 @@ class Block:
     """Variables that are fitted together. `stated` replaces the points that `Within` checks."""
 
     def __init__(
-        self, hot_pass: HotPass, data: Data, options: Options, stated: Curve | None = None
+        self, kernels: Kernels, data: Data, options: Options, stated: Curve | None = None
     ) -> None:
-        self.hot_pass, self.data, self.options = hot_pass, data, options
+        self.kernels, self.data, self.options = kernels, data, options
         sketch = self.curve = data.curve(SKETCH_POINTS)
         self.result = result = data.estimates._replace(
             sketch_values=sketch.values, sketch_probs=sketch.probs
@@ -78,22 +76,22 @@ class Block:
 
     def _attempt(self, rows: Tensor, summary: Summary, resolution: int) -> tuple[Tensor, Tensor]:
         """Fit `rows`. Say which need a finer summary, and which a lighter tail."""
-        hot_pass, data, options = self.hot_pass, self.data, self.options
+        kernels, data, options = self.kernels, self.data, self.options
         allowed, auto = self.allowed.take(rows), options.power == "auto"
         evidence = Evidence(
             data.share[rows], data.least_loss[rows], Curve(*(t[rows] for t in self.curve))
         )
         if options.power == "joint":
-            allowed = joint_powers(hot_pass, summary, allowed, evidence, options)
+            allowed = joint_powers(kernels, summary, allowed, evidence, options)
         if options.criterion == "cv" and not options.size:
-            held_out = held_out_losses(hot_pass, data, rows, resolution, allowed, evidence, options)
+            held_out = held_out_losses(kernels, data, rows, resolution, allowed, evidence, options)
             evidence = evidence._replace(held_out=held_out)
         if (
             options.method == "moments" and options.for_samples
         ):  # a summary keeps only three moments
             summary = data.summary(rows, int(data.full_resolution.max()), False)
         scales = make_scales(summary, allowed, both=auto)
-        choice = choose(hot_pass, scales, evidence, options)
+        choice = choose(kernels, scales, evidence, options)
         error = self._record(rows, resolution, scales, choice)
         summarised = data.full_resolution[rows] > resolution
         coarse = checks.too_coarse(choice, error, data.tolerance, data.heaped[rows]) & summarised
@@ -102,9 +100,7 @@ class Block:
             everything = data.summary(rows, int(data.full_resolution.max()), False)
             whole = make_scales(everything, allowed, both=auto)
             starts = [carry_over(rung, scales, whole, rung.rows) for rung in choice.ladder]
-            self._record(
-                rows, resolution, whole, choose(hot_pass, whole, evidence, options, starts)
-            )
+            self._record(rows, resolution, whole, choose(kernels, whole, evidence, options, starts))
         if not (auto and options.for_samples):
             return coarse, torch.zeros_like(coarse)
         return coarse, checks.mean_is_off(self.result.take(rows), summary.points)
@@ -117,7 +113,7 @@ class Block:
         )
         widths = self.data.widths(self.data.full_resolution if whole else self.resolution)
         padded = widths[rows].cummax(0).values * torch.arange(1, len(rows) + 1, device=rows.device)
-        budget = CPU_POINTS if rows.device.type == "cpu" else GPU_POINTS
+        budget = devices.tuning(rows.device).iterated_at_once
         return rows[: max(1, int((padded <= budget).sum()))]
 
     def _lighten(self, rows: Tensor) -> None:
@@ -157,7 +153,7 @@ class Block:
         """Store a choice with its loss on all the data, and return how far off its own loss was."""
         found = self._store_mixtures(rows, scales, choice)
         parts = self.data.truth(rows, resolution)
-        loss = torch.cat([checks.loss_on(self.hot_pass, p, found.take(at)) for p, at in parts])
+        loss = torch.cat([checks.loss_on(self.kernels, p, found.take(at)) for p, at in parts])
         chosen = (choice.size - 1).unsqueeze(1)
         error = loss.unsqueeze(1) - choice.path.gather(1, chosen)
         share, discrete = self.data.share[rows].unsqueeze(1), self.discrete_loss[rows].unsqueeze(1)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from mogtorch.fitting import em
+from mogtorch.fitting.kernels import Kernels
 from mogtorch.fitting.scales import Scales
 from mogtorch.fitting.starts import propose
-from mogtorch.kernels.interface import HotPass
 
 # While sizes compete, a fit stops when its whole log-likelihood has less than this to gain.
 SEARCH_NATS = 0.05
@@ -43,7 +43,7 @@ EFFORTS = (Effort(400, 6, 5, 40), Effort(5000, 3, 2, 20), Effort(math.inf, 2, 1,
 
 
 def grow(
-    hot_pass: HotPass,
+    kernels: Kernels,
     scales: Scales,
     rows: Tensor,
     smaller: Tensor,
@@ -59,32 +59,31 @@ def grow(
     best_loss = smaller.new_empty(len(rows))
     for level in levels.unique().tolist():
         effort, some = EFFORTS[level], (levels == level).nonzero().squeeze(1)
-        starts = propose(scales, rows[some], smaller[:, some])
+        own = scales, rows[some], smaller[:, some]
+        starts = propose(*own, kernels.shortfalls(*own))
         tried = starts.shape[2]
         row = rows[some].repeat_interleave(tried)
-        screened = em.plain_steps(
-            hot_pass, scales.grid, row, starts.flatten(1, 2), effort.screening
-        )
+        screened = kernels.plain_steps(scales.grid, row, starts.flatten(1, 2), effort.screening)
         starts, _ = _lowest(*screened, tried, effort.kept)
 
         each = some.repeat_interleave(effort.kept)
         tolerance = SEARCH_NATS / scales.count[rows[each]]
         goal = em.Goal(tolerance, effort.cycles, bar[each] if bar is not None and level else None)
-        descent = em.descend(hot_pass, scales.grid, rows[each], starts, goal)
+        descent = kernels.descend(scales.grid, rows[each], starts, goal, em.FIRST_DAMPING)
         best[:, some], best_loss[some] = _lowest(descent.parameters, descent.loss, effort.kept, 1)
     return best, best_loss
 
 
-def resume(hot_pass: HotPass, scales: Scales, rung: Rung) -> tuple[Tensor, Tensor]:
+def resume(kernels: Kernels, scales: Scales, rung: Rung) -> tuple[Tensor, Tensor]:
     """Iterate mixtures further, on the points of `scales`."""
     goal = em.Goal(SEARCH_NATS / scales.count[rung.rows], EFFORTS[0].cycles, None)
-    return em.descend(hot_pass, scales.grid, rung.rows, rung.parameters, goal)[:2]
+    return kernels.descend(scales.grid, rung.rows, rung.parameters, goal, em.FIRST_DAMPING)[:2]
 
 
-def optimize(hot_pass: HotPass, scales: Scales, rung: Rung) -> em.Descent:
+def optimize(kernels: Kernels, scales: Scales, rung: Rung) -> em.Descent:
     """Take mixtures that are near their optima all the way."""
     goal = em.Goal(torch.full_like(scales.count[rung.rows], FINAL_TOLERANCE), FINAL_CYCLES, None)
-    return em.descend(hot_pass, scales.grid, rung.rows, rung.parameters, goal, FINAL_DAMPING)
+    return kernels.descend(scales.grid, rung.rows, rung.parameters, goal, FINAL_DAMPING)
 
 
 def carry_over(rung: Rung, old: Scales, new: Scales, rows: Tensor) -> Rung:

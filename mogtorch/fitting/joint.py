@@ -5,13 +5,13 @@ from torch import Tensor
 
 from mogtorch.distributions.gaussians import Gaussians
 from mogtorch.fitting.growth import Rung, carry_over, optimize
+from mogtorch.fitting.kernels import Kernels
 from mogtorch.fitting.losses import expected_surprise
 from mogtorch.fitting.options import Options
 from mogtorch.fitting.power import PowerRange, line_search
 from mogtorch.fitting.rules import Evidence
 from mogtorch.fitting.scales import Scales, make_scales
 from mogtorch.fitting.sizes import Choice, choose
-from mogtorch.kernels.interface import HotPass
 from mogtorch.sources.summary import Summary
 
 # Besides the power of equation 9, the search starts from these.
@@ -26,13 +26,13 @@ COARSE_STEP = 0.2
 
 
 def joint_powers(
-    hot_pass: HotPass, summary: Summary, allowed: PowerRange, evidence: Evidence, options: Options
+    kernels: Kernels, summary: Summary, allowed: PowerRange, evidence: Evidence, options: Options
 ) -> PowerRange:
     """`allowed`, narrowed to the power with which each variable's best mixture scores lowest."""
 
     def attempt(powers: PowerRange) -> tuple[Scales, Choice, Tensor]:
         scales = make_scales(summary, powers, both=False)
-        choice = choose(hot_pass, scales, evidence, options)
+        choice = choose(kernels, scales, evidence, options)
         return scales, choice, scales.transform.power[choice.row]
 
     scales, choice, best = attempt(allowed)
@@ -59,14 +59,14 @@ def joint_powers(
         for size in choice.size[before.isfinite()].unique().tolist():
             some = ((choice.size == size) & before.isfinite()).nonzero().squeeze(1)
             rung = Rung(choice.row[some], choice.parameters[:, some, :size])
-            best[some] = _descend(hot_pass, summary.take(some), allowed.take(some), scales, rung)
+            best[some] = _descend(kernels, summary.take(some), allowed.take(some), scales, rung)
         if not bool(((best - before).abs() > SETTLED).any()):
             break
     return allowed.fixed_at(best)
 
 
 def _descend(
-    hot_pass: HotPass, summary: Summary, allowed: PowerRange, scales: Scales, rung: Rung
+    kernels: Kernels, summary: Summary, allowed: PowerRange, scales: Scales, rung: Rung
 ) -> Tensor:
     """The nearest best power for mixtures of one size, which are refitted at every step."""
     start = scales.transform.power[rung.rows]
@@ -76,7 +76,7 @@ def _descend(
         moved = make_scales(part, allowed.take(index).fixed_at(power), both=False)
         rows = torch.arange(len(index), device=index.device)
         guess = carry_over(Rung(rung.rows[index], rung.parameters[:, index]), scales, moved, rows)
-        log_weights, means, log_stds = optimize(hot_pass, moved, guess).parameters
+        log_weights, means, log_stds = optimize(kernels, moved, guess).parameters
         # At the mixture's optimum, its own change adds nothing to the gradient.
         with torch.enable_grad():
             power = power.detach().requires_grad_()

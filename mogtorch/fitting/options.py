@@ -12,10 +12,10 @@ from torch import Tensor
 
 from mogtorch.errors import InputError
 from mogtorch.fitting.criteria import Criterion, Tradeoff, Within
-from mogtorch.kernels.backend import BACKENDS
 from mogtorch.results import placement
 from mogtorch.sources.batch import Batch
 
+BACKENDS = ("auto", "torch", "numba")
 # Negative powers usually make the mean infinite, and leaving them out costs no accuracy.
 AUTO_POWERS = {"box-cox": (0.0, 3.0), "yeo-johnson": (0.0, 2.0)}
 GAUSSIAN_POWERS = (-5.0, 5.0)

@@ -10,11 +10,12 @@ from torch import Tensor
 from mogtorch.fitting import em
 from mogtorch.fitting.estimates import Outcome
 from mogtorch.fitting.growth import TIE, Rung, grow, optimize, resume
+from mogtorch.fitting.kernels import Kernels
 from mogtorch.fitting.options import Options
 from mogtorch.fitting.pearson import match_moments
 from mogtorch.fitting.rules import MISSED, Evidence, PricedRule, WithinRule, rule_for
 from mogtorch.fitting.scales import Scales
-from mogtorch.kernels.interface import Detail, HotPass
+from mogtorch.kernels.interface import Detail
 
 # The search ends after this many sizes in a row that fail to help.
 PATIENCE = 2
@@ -44,7 +45,7 @@ class Choice(NamedTuple):
 
 
 def choose(
-    hot_pass: HotPass,
+    kernels: Kernels,
     scales: Scales,
     evidence: Evidence,
     options: Options,
@@ -60,23 +61,23 @@ def choose(
     by_moments = rows < 0
     for size in range(1, board.largest + 1):
         if size == 1:
-            parameters, loss = em.plain_steps(hot_pass, scales.grid, rows, parameters, 2)
+            parameters, loss = kernels.plain_steps(scales.grid, rows, parameters, 2)
         elif starts is not None:
             rows = starts[size - 1].rows
-            parameters, loss = resume(hot_pass, scales, starts[size - 1])
+            parameters, loss = resume(kernels, scales, starts[size - 1])
         elif options.method == "moments":
-            parameters, loss, by_moments[rows] = _fast_fit(hot_pass, scales, rows, parameters)
+            parameters, loss, by_moments[rows] = _fast_fit(kernels, scales, rows, parameters)
         else:
-            parameters, loss = grow(hot_pass, scales, rows, parameters, board.bar(size, rows))
+            parameters, loss = grow(kernels, scales, rows, parameters, board.bar(size, rows))
             if board.rule.needs_optimum:
-                parameters, loss, _ = optimize(hot_pass, scales, Rung(rows, parameters))
-        going = board.enter(hot_pass, Rung(rows, parameters), loss)
+                parameters, loss, _ = optimize(kernels, scales, Rung(rows, parameters))
+        going = board.enter(kernels, Rung(rows, parameters), loss)
         rows, parameters = rows[going], parameters[:, going]
         if len(rows) == 0 if starts is None else size == len(starts):
             break
 
     choice = board.winners()
-    _finish(hot_pass, scales, choice, (choice.size > 1) & ~by_moments[choice.row])
+    _finish(kernels, scales, choice, (choice.size > 1) & ~by_moments[choice.row])
     if options.method == "moments":
         choice.outcome[~by_moments[choice.row] & (choice.outcome == Outcome.OK)] = (
             Outcome.NO_MOMENT_FIT
@@ -85,13 +86,13 @@ def choose(
 
 
 def _fast_fit(
-    hot_pass: HotPass, scales: Scales, rows: Tensor, smaller: Tensor
+    kernels: Kernels, scales: Scales, rows: Tensor, smaller: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Two components by moments, or by EM where that has no answer; and where it had one."""
-    parameters, loss = match_moments(hot_pass, scales.grid, rows)
+    parameters, loss = match_moments(kernels.hot_pass, scales.grid, rows)
     failed = loss.isinf()
     parameters[:, failed], loss[failed] = grow(
-        hot_pass, scales, rows[failed], smaller[:, failed], None
+        kernels, scales, rows[failed], smaller[:, failed], None
     )
     return parameters, loss, ~failed
 
@@ -119,14 +120,14 @@ class _Board:
         """The loss on the grid that would put a candidate in the lead; None for a fixed size."""
         return None if self.fixed else (self.rule.bar(size, self.leader) - self.scales.offset)[rows]
 
-    def enter(self, hot_pass: HotPass, rung: Rung, loss: Tensor) -> Tensor:
+    def enter(self, kernels: Kernels, rung: Rung, loss: Tensor) -> Tensor:
         """Score the candidates of the next size, and say which rows should try a larger one."""
         scales, (rows, parameters) = self.scales, rung
         self.ladder.append(rung)
         size = len(self.ladder)
         self.path[rows, size - 1] = loss = loss + scales.offset[rows]
         room = parameters[2] - em.log_floors(
-            hot_pass(scales.grid, rows, parameters, Detail.SUMS).sums
+            kernels.hot_pass(scales.grid, rows, parameters, Detail.SUMS).sums
         )
         self.held[rows, size - 1] = _is_held(scales, rung, room)
         if self.fixed:
@@ -190,12 +191,12 @@ def _is_held(scales: Scales, rung: Rung, room: Tensor) -> Tensor:
     return held
 
 
-def _finish(hot_pass: HotPass, scales: Scales, choice: Choice, unfinished: Tensor) -> None:
+def _finish(kernels: Kernels, scales: Scales, choice: Choice, unfinished: Tensor) -> None:
     """Take the chosen mixtures to their optima, in place."""
     for size in choice.size[unfinished].unique().tolist():
         some = ((choice.size == size) & unfinished).nonzero().squeeze(1)
         row = choice.row[some]
-        descent = optimize(hot_pass, scales, Rung(row, choice.parameters[:, some, :size]))
+        descent = optimize(kernels, scales, Rung(row, choice.parameters[:, some, :size]))
         choice.parameters[:, some, :size] = descent.parameters
         choice.path[some, size - 1] = descent.loss + scales.offset[row]
         choice.outcome[some[~descent.converged]] = Outcome.NOT_CONVERGED

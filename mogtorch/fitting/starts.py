@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mogtorch import devices
 from mogtorch.distributions.gaussians import LOG_SQRT_2PI
 from mogtorch.fitting.scales import Scales
-from mogtorch.kernels.plain import CPU_TILE, GPU_TILE, LOG_NEGLIGIBLE
+from mogtorch.kernels.plain import LOG_NEGLIGIBLE
 
 # Starts lean a little to one side, so that on symmetric data rounding never picks the side.
 LEAN = 0.02
@@ -20,14 +21,19 @@ SPLIT = 0.7
 WIDE = (math.log(0.1), LEAN, math.log(1.7))
 # A run of up to this share of a variable's points counts as narrow.
 NARROW_SHARE = 1 / 16
+# A point is due at most this many times its weight, so an empty stretch beside it does not count.
+CAP = 4
+# The least mass that a run is due, and the least weight of a new component.
+LEAST_MASS, LEAST_WEIGHT = 1e-15, 1e-9
+# Handicaps that break ties between runs.
+LATER, LONGER = 1e-3, 1e-4
 
 
-def propose(scales: Scales, rows: Tensor, smaller: Tensor) -> Tensor:
-    """Starts with one component more than `smaller`, for some rows: `(3, rows, starts, m)`."""
-    tile = CPU_TILE // 2 if rows.device.type == "cpu" else GPU_TILE
-    at_once = max(1, tile // scales.cells.shape[1])
-    parts = zip(rows.split(at_once), smaller.split(at_once, 1), strict=True)
-    added = torch.cat([_shortfalls(scales, *part) for part in parts], 1)
+def propose(scales: Scales, rows: Tensor, smaller: Tensor, added: Tensor) -> Tensor:
+    """Starts with one component more than `smaller`, for some rows: `(3, rows, starts, m)`.
+
+    `added` is their `shortfalls`.
+    """
     wide = added.new_tensor(WIDE).view(3, 1, 1).repeat(1, len(rows), 1)
     wide[1] += (smaller[0].exp() * smaller[1]).sum(1, keepdim=True)
     insertions = _insertions(smaller, torch.cat([added, wide], 2))
@@ -54,22 +60,27 @@ def _insertions(smaller: Tensor, added: Tensor) -> Tensor:
     return torch.cat([kept, added.unsqueeze(3)], 3)
 
 
-def _shortfalls(scales: Scales, rows: Tensor, smaller: Tensor) -> Tensor:
+def shortfalls(scales: Scales, rows: Tensor, smaller: Tensor) -> Tensor:
     """Components for the narrow and the broad run of points that the mixture covers worst."""
+    at_once = max(1, devices.tuning(rows.device).tile // (2 * scales.cells.shape[1]))
+    parts = zip(rows.split(at_once), smaller.split(at_once, 1), strict=True)
+    return torch.cat([_shortfalls(scales, *part) for part in parts], 1)
+
+
+def _shortfalls(scales: Scales, rows: Tensor, smaller: Tensor) -> Tensor:
     values, weights, marks, lengths = (table.index_select(0, rows) for table in scales.grid)
     log_weight, mean, log_std = smaller.unsqueeze(3)
     z = (values.unsqueeze(1) - mean).mul_(torch.exp(-log_std))
     joint = torch.addcmul(log_weight - log_std - LOG_SQRT_2PI, z, z, value=-0.5)
     density = joint.clamp_(min=LOG_NEGLIGIBLE).exp_().sum(1)
-    # The cap keeps an empty stretch beside a point from counting against it.
-    expected = density.mul_(scales.cells.index_select(0, rows)).clamp_(max=4 * weights)
+    expected = density.mul_(scales.cells.index_select(0, rows)).clamp_(max=CAP * weights)
 
     # Points go first, so that runs are differences of whole rows. float32 is enough to rank them.
     first, last, handicap = _runs(values.shape[1], values.device)
     inside = last.clamp(max=values.shape[1])
     totals = pad(torch.cat([weights, expected]).cumsum_(1), (1, 0)).T.contiguous()
     masses = totals.index_select(0, inside).sub_(totals.index_select(0, first)).float()
-    seen, due = masses.clamp_(min=1e-15).chunk(2, 1)
+    seen, due = masses.clamp_(min=LEAST_MASS).chunk(2, 1)
     excess = (seen - due).clamp_(min=0)
     deviance = (seen / due).clamp_(min=1).log_().mul_(seen).sub_(excess).mul_(handicap)
     share = (last - first).float().unsqueeze(1) / lengths
@@ -80,7 +91,7 @@ def _shortfalls(scales: Scales, rows: Tensor, smaller: Tensor) -> Tensor:
     first, last = first[best.T], inside[best.T]
     low, high = values.gather(1, first), values.gather(1, last - 1)
     std = torch.maximum((high - low) / 3, marks.gather(1, first).exp())
-    weight = excess.gather(0, best).T.double().clamp(1e-9, 0.5)
+    weight = excess.gather(0, best).T.double().clamp(LEAST_WEIGHT, 0.5)
     return torch.stack([weight.log(), (low + high) / 2, std.log()])
 
 
@@ -91,7 +102,7 @@ def _runs(width: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     starts = [np.arange(0, width, max(1, size // 2)) for size in sizes]
     first = np.concatenate(starts)
     last = np.concatenate([start + size for start, size in zip(starts, sizes, strict=True)])
-    handicap = (1 - 1e-3 * np.log1p(first) - 1e-4 * np.log(last - first))[:, None]
+    handicap = (1 - LATER * np.log1p(first) - LONGER * np.log(last - first))[:, None]
     return (
         torch.tensor(first, device=device),
         torch.tensor(last, device=device),

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from mogtorch.fitting.data import Data
 from mogtorch.fitting.growth import Rung
+from mogtorch.fitting.kernels import Kernels
 from mogtorch.fitting.options import Options
 from mogtorch.fitting.power import PowerRange
 from mogtorch.fitting.rules import Evidence
 from mogtorch.fitting.scales import Scales, make_scales
 from mogtorch.fitting.sizes import choose
-from mogtorch.kernels.interface import Detail, Grid, HotPass
+from mogtorch.kernels.interface import Detail, Grid
 from mogtorch.sources.points import Points
 from mogtorch.sources.summary import Summary, concatenate, summarize
 
@@ -26,7 +27,7 @@ TIE_NATS = 1.0
 
 
 def held_out_losses(
-    hot_pass: HotPass,
+    kernels: Kernels,
     data: Data,
     rows: Tensor,
     resolution: int,
@@ -43,9 +44,9 @@ def held_out_losses(
         shares = [_fold_shares(points, fold) for points in parts]
         training = _summary(parts, [1 - share for share in shares], resolution, options)
         scales = make_scales(training, allowed, options.power == "auto")
-        ladder = choose(hot_pass, scales, evidence, inner).ladder
+        ladder = choose(kernels, scales, evidence, inner).ladder
         testing = _summary(parts, shares, resolution, options).points
-        losses.append(_total_losses(hot_pass, testing, scales, ladder, options.max_size))
+        losses.append(_total_losses(kernels, testing, scales, ladder, options.max_size))
     total = torch.stack(losses).sum(0) + TIE_NATS * torch.arange(
         options.max_size, device=rows.device
     )
@@ -68,7 +69,7 @@ def _summary(
 
 
 def _total_losses(
-    hot_pass: HotPass, points: Points, scales: Scales, ladder: Sequence[Rung], max_size: int
+    kernels: Kernels, points: Points, scales: Scales, ladder: Sequence[Rung], max_size: int
 ) -> Tensor:
     """Each candidate's loss on `points` in all, `(rows, max_size)`; infinite where not tried."""
     values, weights, lengths = (table[scales.variable] for table in points)
@@ -79,7 +80,8 @@ def _total_losses(
     losses = offset.new_full((len(offset), max_size), math.inf)
     for place, (rows, parameters) in enumerate(ladder):
         losses[rows, place] = (
-            offset[rows] - hot_pass(grid, rows, parameters, Detail.LIKELIHOOD).log_likelihood
+            offset[rows]
+            - kernels.hot_pass(grid, rows, parameters, Detail.LIKELIHOOD).log_likelihood
         )
     return losses
 

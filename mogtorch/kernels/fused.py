@@ -1,154 +1,206 @@
-"""The hot pass as one vectorised Numba loop, for the CPU."""
+"""The hot pass in Numba, for the CPU."""
 
 import math
+from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from mogtorch import threads
 from mogtorch.distributions.gaussians import LOG_SQRT_2PI
-from mogtorch.kernels.arithmetic import LANES, TILE, aligned_rows, compiled, exp, log
+from mogtorch.kernels.arithmetic import exp_less, log
+from mogtorch.kernels.compiling import compiled, inline, inner, run_rows
 from mogtorch.kernels.interface import MARK, Detail, Grid, Statistics, allocate
+from mogtorch.kernels.lanes import (
+    WIDTH,
+    Pointer,
+    at,
+    filled,
+    if_below,
+    load,
+    load_before,
+    store,
+    total,
+)
 from mogtorch.kernels.plain import LOG_NEGLIGIBLE
 
-# Points times components below which starting threads costs more than it saves.
-THREADED_WORK = 1 << 20
+# Points handled at a time, so that the work arrays stay in the L1 cache.
+TILE = 256
+# Bits that say what `row_pass` computes.
+LIKELIHOOD, SUMS, CURVATURE = 1, 2, 4
+# `row_pass` needs `SCRATCH * (m + 3)` doubles of work. These are the places of its arrays.
+SCRATCH = 2 * TILE
+_X, _WEIGHT, _MARK, _PEAK, _DENSITY, _Z = range(0, 6 * TILE, TILE)
+
+
+@inline
+def points_of(grid: Any, variable: int) -> Any:
+    """One variable's values, weights and marks as pointers, and their number."""
+    values, weights, marks, lengths = grid
+    return (
+        at(values, variable * values.shape[1]),
+        at(weights, min(variable, weights.shape[0] - 1) * weights.shape[1]),
+        at(marks, min(variable, marks.shape[0] - 1) * marks.shape[1]),
+        lengths[variable],
+    )
+
+
+@inline
+def read_row(parameters: np.ndarray, row: int, into: Pointer) -> None:
+    m = parameters.shape[2]
+    for part in range(3):
+        for k in range(m):
+            into[part * m + k] = parameters[part, row, k]
+
+
+@inner
+def row_pass(
+    points: Any, mixture: Pointer, width: int, wanted: int, work: Pointer, out: Pointer
+) -> float:
+    """The log-likelihood of one mixture, `(3, width)`. `out` gets its sums, then its curvature."""
+    values, weights, marks, length = points
+    m = width
+    while m > 1 and mixture[m - 1] == -np.inf:  # unused components
+        m -= 1
+    for place in range(6 * width * (wanted >= SUMS) + 9 * width * width * (wanted >= CURVATURE)):
+        out[place] = 0.0
+
+    likelihood = filled(0.0)
+    for start in range(0, length, TILE):
+        n = min(TILE, length - start)
+        for j in range(0, n, WIDTH):
+            store(work, _X + j, load_before(values, start + j, length, values[start]))
+            store(work, _WEIGHT + j, load_before(weights, start + j, length, 0.0))
+        _densities(n, m, mixture, width, work)
+        if wanted & LIKELIHOOD:
+            for j in range(0, n, WIDTH):
+                rest = log(load(work, _DENSITY + j)) if m > 1 else filled(0.0)
+                likelihood += load(work, _WEIGHT + j) * (load(work, _PEAK + j) + rest)
+        if wanted >= SUMS:
+            for j in range(0, n, WIDTH):
+                store(work, _DENSITY + j, 1.0 / load(work, _DENSITY + j))
+                store(work, _MARK + j, load_before(marks, start + j, length, 0.0))
+            _add_sums(n, m, width, work, out)
+        if wanted >= CURVATURE:
+            _add_curvature(n, m, width, work, at(out, 6 * width))
+    return float(total(likelihood))
+
+
+@inner
+def _densities(n: int, m: int, mixture: Pointer, width: int, work: Pointer) -> None:
+    """Each point's z, its highest log term, and its terms and their sum in units of that."""
+    for k in range(m):
+        z, terms = at(work, _Z + k * TILE), at(work, _Z + (m + k) * TILE)
+        mean, log_std = mixture[width + k], mixture[2 * width + k]
+        height, precision = mixture[k] - log_std - LOG_SQRT_2PI, math.exp(-log_std)
+        for j in range(0, n, WIDTH):
+            distance = (load(work, _X + j) - mean) * precision
+            joint = height - 0.5 * distance * distance
+            peak = load(work, _PEAK + j) if k else joint
+            store(z, j, distance)
+            store(terms, j, joint)
+            store(work, _PEAK + j, if_below(peak, joint, joint, peak))
+    for k in range(m):
+        terms = at(work, _Z + (m + k) * TILE)
+        for j in range(0, n, WIDTH):
+            below = load(terms, j) - load(work, _PEAK + j)
+            term = below + 1.0
+            if m > 1:
+                term = if_below(below, LOG_NEGLIGIBLE, 0.0, exp_less(below, 0.0))
+            store(terms, j, term)
+            store(work, _DENSITY + j, term + load(work, _DENSITY + j) if k else term)
+
+
+@inner
+def _add_sums(n: int, m: int, width: int, work: Pointer, sums: Pointer) -> None:
+    """It leaves the responsibilities in place of the terms."""
+    for k in range(m):
+        z, terms = at(work, _Z + k * TILE), at(work, _Z + (m + k) * TILE)
+        s0 = s1 = s2 = s3 = s4 = marked = filled(0.0)
+        for j in range(0, n, WIDTH):
+            responsibility = load(terms, j) * load(work, _DENSITY + j)
+            store(terms, j, responsibility)
+            share, distance = responsibility * load(work, _WEIGHT + j), load(z, j)
+            square = distance * distance
+            second = share * square
+            s0 += share
+            s1 += share * distance
+            s2 += second
+            s3 += second * distance
+            s4 += second * square
+            marked += share * load(work, _MARK + j)
+        parts = total(s0), total(s1), total(s2), total(s3), total(s4), total(marked)
+        for power in range(MARK + 1):
+            sums[power * width + k] += parts[power]
+
+
+@inner
+def _add_curvature(n: int, m: int, width: int, work: Pointer, outer: Pointer) -> None:
+    z, shares = at(work, _Z), at(work, _Z + m * TILE)
+    for k in range(m):
+        for i in range(k + 1):
+            # The nine sums of r_k r_i times 1, z or z**2 - 1 of each.
+            c00 = c01 = c02 = c10 = c11 = c12 = c20 = c21 = c22 = filled(0.0)
+            for j in range(0, n, WIDTH):
+                own, b1 = load(z, k * TILE + j), load(z, i * TILE + j)
+                a0 = (
+                    load(shares, k * TILE + j)
+                    * load(shares, i * TILE + j)
+                    * load(work, _WEIGHT + j)
+                )
+                a1 = a0 * own
+                a2, b2 = a1 * own - a0, b1 * b1 - 1.0
+                c00, c01, c02 = c00 + a0, c01 + a0 * b1, c02 + a0 * b2
+                c10, c11, c12 = c10 + a1, c11 + a1 * b1, c12 + a1 * b2
+                c20, c21, c22 = c20 + a2, c21 + a2 * b1, c22 + a2 * b2
+            block = (
+                (total(c00), total(c01), total(c02)),
+                (total(c10), total(c11), total(c12)),
+                (total(c20), total(c21), total(c22)),
+            )
+            for a in range(3):
+                for b in range(3):
+                    outer[(a * width + k) * 3 * width + b * width + i] += block[a][b]
+                    if i != k:
+                        outer[(b * width + i) * 3 * width + a * width + k] += block[a][b]
 
 
 @compiled
 def _kernel(
-    values: np.ndarray,
-    weights: np.ndarray,
-    marks: np.ndarray,
-    lengths: np.ndarray,
-    variable: np.ndarray,
-    parameters: np.ndarray,
-    detail: int,
     first: int,
     last: int,
+    work: np.ndarray,
+    grid: Any,
+    variable: np.ndarray,
+    parameters: np.ndarray,
+    wanted: int,
     log_likelihood: np.ndarray,
     sums: np.ndarray,
     outer: np.ndarray,
 ) -> None:
-    width = parameters.shape[2]
-    work = aligned_rows(2 * width + 5)
-    x, w, mark, peak, density = work[0], work[1], work[2], work[3], work[4]
-    z, score = work[5 : 5 + width], work[5 + width :]
+    m = parameters.shape[2]
+    mixture = at(work, SCRATCH * (m + 3))
+    out = at(mixture, 3 * m)
     for row in range(first, last):
-        v, m = variable[row], width
-        while m > 1 and parameters[0, row, m - 1] == -np.inf:  # unused components
-            m -= 1
-        weight_row, mark_row = min(v, len(weights) - 1), min(v, len(marks) - 1)
-        for start in range(0, lengths[v], TILE):
-            used = min(TILE, lengths[v] - start)
-            filler = values[v, start]
-            n = (used + LANES - 1) // LANES * LANES
-            for j in range(n):
-                x[j] = filler
-                w[j] = 0.0
-                mark[j] = 0.0
-                peak[j] = -np.inf
-                density[j] = 0.0
-            for j in range(used):
-                x[j] = values[v, np.uint64(start + j)]
-                w[j] = weights[weight_row, np.uint64(start + j)]
-                mark[j] = marks[mark_row, np.uint64(start + j)]
+        read_row(parameters, row, mixture)
+        points = points_of(grid, variable[row])
+        log_likelihood[row] = row_pass(points, mixture, m, wanted, at(work, 0), out)
+        for power in range(MARK + 1):
+            for k in range(sums.shape[2]):
+                sums[power, row, k] = out[power * m + k]
+        size = outer.shape[1] ** 2
+        for place in range(size):
+            at(outer, row * size)[place] = out[6 * m + place]
 
-            for k in range(m):
-                mean = parameters[1, row, k]
-                precision = math.exp(-parameters[2, row, k])
-                height = parameters[0, row, k] - parameters[2, row, k] - LOG_SQRT_2PI
-                for j in range(n):
-                    distance = (x[j] - mean) * precision
-                    joint = height - 0.5 * distance * distance
-                    z[k, j] = distance
-                    score[k, j] = joint
-                    peak[j] = joint if joint > peak[j] else peak[j]
-            for k in range(m):
-                for j in range(n):
-                    below = score[k, j] - peak[j]
-                    term = 0.0 if below < LOG_NEGLIGIBLE else exp(below)
-                    score[k, j] = term
-                    density[j] += term
-            total = 0.0
-            for j in range(n):
-                # The product with 0 carries a NaN that the bit arithmetic of `log` would drop.
-                total += w[j] * (log(density[j]) + peak[j] + 0.0 * density[j])
-            log_likelihood[row] += total
-            if detail == 0:
-                continue
 
-            for j in range(n):
-                density[j] = 1 / density[j]
-            for k in range(m):
-                s0 = s1 = s2 = s3 = s4 = marked = 0.0
-                for j in range(n):
-                    share = score[k, j] * density[j] * w[j]
-                    distance = z[k, j]
-                    square = distance * distance
-                    s0 += share
-                    s1 += share * distance
-                    s2 += share * square
-                    s3 += share * square * distance
-                    s4 += share * square * square
-                    marked += share * mark[j]
-                sums[0, row, k] += s0
-                sums[1, row, k] += s1
-                sums[2, row, k] += s2
-                sums[3, row, k] += s3
-                sums[4, row, k] += s4
-                sums[MARK, row, k] += marked
-            if detail == 1:
-                continue
-
-            for k in range(m):
-                for j in range(n):
-                    score[k, j] *= density[j]
-            for k in range(m):
-                for i in range(k + 1):
-                    # The nine sums of r_k r_i z_k**a z_i**b, for a and b from 0 to 2.
-                    c00 = c01 = c02 = c10 = c11 = c12 = c20 = c21 = c22 = 0.0
-                    for j in range(n):
-                        a0 = score[k, j] * score[i, j] * w[j]
-                        a1 = a0 * z[k, j]
-                        a2 = a1 * z[k, j] - a0
-                        b1 = z[i, j]
-                        b2 = b1 * b1 - 1
-                        c00 += a0
-                        c01 += a0 * b1
-                        c02 += a0 * b2
-                        c10 += a1
-                        c11 += a1 * b1
-                        c12 += a1 * b2
-                        c20 += a2
-                        c21 += a2 * b1
-                        c22 += a2 * b2
-                    block = (c00, c01, c02, c10, c11, c12, c20, c21, c22)
-                    for a in range(3):
-                        for b in range(3):
-                            outer[row, a * width + k, b * width + i] += block[3 * a + b]
-                            if i != k:
-                                outer[row, b * width + i, a * width + k] += block[3 * a + b]
+def arrays_of(grid: Grid) -> tuple[np.ndarray, ...]:
+    return tuple(table.contiguous().numpy() for table in grid)
 
 
 def hot_pass(grid: Grid, variable: Tensor, parameters: Tensor, detail: Detail) -> Statistics:
     """The same result as `plain.hot_pass`, for CPU tensors."""
     _, rows, m = parameters.shape
-    total = allocate(parameters, detail)
-    inputs = [tensor.contiguous().numpy() for tensor in (*grid, variable, parameters)]
-    outputs = [tensor.numpy() for tensor in total]
-    parts = threads.available() if rows * m * grid.values.shape[1] >= THREADED_WORK else 1
-
-    def run(part: int) -> None:
-        _kernel(*inputs, int(detail), rows * part // parts, rows * (part + 1) // parts, *outputs)
-
-    list(threads.map_in_threads(run, range(parts)))
-    return total
-
-
-def compile_now() -> None:
-    """Compile the kernel or read it from the cache, so that a failure shows before any work."""
-    ones = torch.ones(3, 1, 1, dtype=torch.float64, device="cpu")
-    zero = torch.zeros(1, dtype=torch.int64, device="cpu")
-    hot_pass(Grid(ones[0], ones[0], ones[0], zero + 1), zero, ones, Detail.CURVATURE)
+    found, wanted = allocate(parameters, detail), (2 << detail) - 1
+    arguments = arrays_of(grid), variable, parameters, wanted, *found
+    scratch = SCRATCH * (m + 3) + 9 * m * (m + 1)
+    run_rows(_kernel, rows, m * grid.values.shape[1], scratch, *arguments)
+    return found

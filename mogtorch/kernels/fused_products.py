@@ -5,88 +5,122 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mogtorch.kernels.arithmetic import LANES, TILE, aligned_rows, compiled, exp, log
+from mogtorch.kernels.arithmetic import exp_less, log
+from mogtorch.kernels.compiling import compiled, inner, run_rows
+from mogtorch.kernels.lanes import (
+    WIDTH,
+    Pointer,
+    at,
+    filled,
+    if_below,
+    load,
+    load_before,
+    store,
+    total,
+)
 from mogtorch.kernels.plain import LOG_NEGLIGIBLE
 
+# Points handled at a time, so that the work arrays stay in the L1 cache.
+TILE = 128
 # Features are taken this many at a time, which saves most loads and stores.
 RUN = 5
 
 
 @compiled
 def _kernel(
+    first: int,
+    last: int,
+    work: np.ndarray,
     z: np.ndarray,
     marks: np.ndarray,
     weights: np.ndarray,
     rows: np.ndarray,
     coefficients: np.ndarray,
-    total: np.ndarray,
+    likelihoods: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    d, length = z.shape[1:]
-    _, starts, m, used = coefficients.shape
-    f, score, work = aligned_rows(sums.shape[3]), aligned_rows(m), aligned_rows(3)
-    w, peak, density = work[0], work[1], work[2]
-    f[:] = 0.0
-    f[0] = 1.0
-    for row, group in enumerate(rows):
-        for first in range(0, length, TILE):
-            count = min(TILE, length - first)
-            n, at = (count + LANES - 1) // LANES * LANES, 1 + d
-            w[count:] = 0.0
-            for j in range(count):
-                w[j] = weights[group, np.uint64(first + j)]
+    (_, d, length), (_, starts, m, used), width = z.shape, coefficients.shape, sums.shape[3]
+    w, features = at(work, 0), at(work, TILE)
+    spare = at(features, width * TILE)
+    for place in range(width * TILE):
+        features[place] = 1.0 if place < TILE else 0.0
+    for row in range(first, last):
+        group = rows[row]
+        for offset in range(0, length, TILE):
+            n, place = min(TILE, length - offset), 1 + d
+            _copy(at(weights, group * length + offset), n, w)
             for a in range(d):
-                for j in range(count):
-                    f[1 + a, j] = z[group, a, np.uint64(first + j)]
-                f[1 + a, count:] = 0.0
-            for a in range(d):
-                for b in range(a, d):
-                    for j in range(n):
-                        f[at, j] = f[1 + a, j] * f[1 + b, j]
-                    at += 1
+                _copy(at(z, (group * d + a) * length + offset), n, at(features, (1 + a) * TILE))
+            for a in range(1, d + 1):
+                for b in range(a, d + 1):
+                    for j in range(0, n, WIDTH):
+                        product = load(features, a * TILE + j) * load(features, b * TILE + j)
+                        store(features, place * TILE + j, product)
+                    place += 1
             for a in range(marks.shape[1]):
-                for j in range(count):
-                    f[at + a, j] = marks[group, a, np.uint64(first + j)]
-
+                own = at(marks, (group * marks.shape[1] + a) * length + offset)
+                _copy(own, n, at(features, (place + a) * TILE))
             for start in range(starts):
-                for j in range(n):
-                    peak[j], density[j] = -np.inf, 0.0
-                for k in range(m):
-                    c, s = coefficients[row, start, k], score[k]
-                    for j in range(n):
-                        s[j] = 0.0
-                    for a in range(0, used, RUN):
-                        c0, c1, c2, c3, c4 = c[a], c[a + 1], c[a + 2], c[a + 3], c[a + 4]
-                        for j in range(n):
-                            low = c0 * f[a, j] + c1 * f[a + 1, j] + c2 * f[a + 2, j]
-                            s[j] += low + c3 * f[a + 3, j] + c4 * f[a + 4, j]
-                    for j in range(n):
-                        peak[j] = s[j] if s[j] > peak[j] else peak[j]
-                for k in range(m):
-                    for j in range(n):
-                        below = score[k, j] - peak[j]
-                        score[k, j] = term = exp(
-                            LOG_NEGLIGIBLE if below < LOG_NEGLIGIBLE else below
-                        )
-                        density[j] += term
-                own = 0.0
-                for j in range(n):
-                    # The product with 0 carries a NaN that the bit arithmetic of `log` would drop.
-                    own += w[j] * (log(density[j]) + peak[j] + 0.0 * density[j])
-                    density[j] = w[j] / density[j]
-                total[row, start] += own
-                for k in range(m):
-                    for a in range(0, len(f), RUN):
-                        s0 = s1 = s2 = s3 = s4 = 0.0
-                        for j in range(n):
-                            share = score[k, j] * density[j]
-                            s0 += share * f[a, j]
-                            s1 += share * f[a + 1, j]
-                            s2 += share * f[a + 2, j]
-                            s3 += share * f[a + 3, j]
-                            s4 += share * f[a + 4, j]
-                        for b, part in enumerate((s0, s1, s2, s3, s4)):
-                            sums[row, start, k, a + b] += part
+                mixture = (row * starts + start) * m
+                own = at(coefficients, mixture * used)
+                likelihoods[row, start] += _share_out(features, w, n, own, m, used, spare)
+                _add_sums(features, n, m, width, spare, at(sums, mixture * width))
+
+
+@inner
+def _copy(source: Pointer, n: int, target: Pointer) -> None:
+    for j in range(0, n, WIDTH):
+        store(target, j, load_before(source, j, n, 0.0))
+
+
+@inner
+def _share_out(
+    features: Pointer, w: Pointer, n: int, coefficients: Pointer, m: int, used: int, work: Pointer
+) -> float:
+    """The log-likelihood. `work` gets weight over density, the peaks, and the terms."""
+    density, peak = work, at(work, TILE)
+    for k in range(m):
+        terms = at(work, (2 + k) * TILE)
+        for a in range(0, used, RUN):
+            c, f = at(coefficients, k * used + a), at(features, a * TILE)
+            c0, c1, c2, c3, c4 = c[0], c[1], c[2], c[3], c[4]
+            for j in range(0, n, WIDTH):
+                joint = c0 * load(f, j) + c1 * load(f, TILE + j) + c2 * load(f, 2 * TILE + j)
+                joint += c3 * load(f, 3 * TILE + j) + c4 * load(f, 4 * TILE + j)
+                store(terms, j, joint + load(terms, j) if a else joint)
+        for j in range(0, n, WIDTH):
+            joint = load(terms, j)
+            store(peak, j, if_below(load(peak, j), joint, joint, load(peak, j)) if k else joint)
+    for k in range(m):
+        terms = at(work, (2 + k) * TILE)
+        for j in range(0, n, WIDTH):
+            below = load(terms, j) - load(peak, j)
+            term = exp_less(if_below(below, LOG_NEGLIGIBLE, LOG_NEGLIGIBLE, below), 0.0)
+            store(terms, j, term)
+            store(density, j, term + load(density, j) if k else term)
+    likelihood = filled(0.0)
+    for j in range(0, n, WIDTH):
+        likelihood += load(w, j) * (log(load(density, j)) + load(peak, j))
+        store(density, j, load(w, j) / load(density, j))
+    return float(total(likelihood))
+
+
+@inner
+def _add_sums(features: Pointer, n: int, m: int, width: int, work: Pointer, sums: Pointer) -> None:
+    for k in range(m):
+        for a in range(0, width, RUN):
+            f = at(features, a * TILE)
+            s0 = s1 = s2 = s3 = s4 = filled(0.0)
+            for j in range(0, n, WIDTH):
+                share = load(work, (2 + k) * TILE + j) * load(work, j)
+                s0 += share * load(f, j)
+                s1 += share * load(f, TILE + j)
+                s2 += share * load(f, 2 * TILE + j)
+                s3 += share * load(f, 3 * TILE + j)
+                s4 += share * load(f, 4 * TILE + j)
+            parts = total(s0), total(s1), total(s2), total(s3), total(s4)
+            for b in range(RUN):
+                sums[k * width + a + b] += parts[b]
 
 
 def product_pass(
@@ -95,10 +129,11 @@ def product_pass(
     """The same result as `products.product_pass`, for CPU tensors."""
     *shape, used = coefficients.shape
     width = used + marks.shape[1]
-    total, sums = z.new_zeros(shape[:2]), z.new_zeros(*shape, width + -width % RUN)
-    tensors = z, marks, weights, rows, pad(coefficients, (0, -used % RUN)), total, sums
-    _kernel(*(tensor.contiguous().numpy() for tensor in tensors))
-    return total, sums[..., :width]
+    likelihoods, sums = z.new_zeros(shape[:2]), z.new_zeros(*shape, width + -width % RUN)
+    arguments = z, marks, weights, rows, pad(coefficients, (0, -used % RUN)), likelihoods, sums
+    scratch = (sums.shape[3] + shape[2] + 3) * TILE
+    run_rows(_kernel, len(rows), shape[1] * shape[2] * z.shape[2], scratch, *arguments)
+    return likelihoods, sums[..., :width]
 
 
 def compile_now() -> None:

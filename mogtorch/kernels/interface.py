@@ -4,6 +4,7 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 # Rows of `Statistics.sums`: the powers 0 to 4 of z, then the mark.
@@ -53,9 +54,10 @@ class Statistics(NamedTuple):
             *(t.index_select(axis, rows) for t, axis in zip(self, _ROW_AXES, strict=True))
         )
 
-    def put(self, rows: Tensor, other: "Statistics") -> None:
-        for table, axis, new in zip(self, _ROW_AXES, other, strict=True):
-            table.index_copy_(axis, rows, new)
+    def where(self, kept: Tensor, other: "Statistics") -> "Statistics":
+        """The rows that are `kept`, and the rest from `other`."""
+        masks = kept, kept[:, None], kept[:, None, None]
+        return Statistics(*map(torch.where, masks, self, other))
 
 
 _ROW_AXES = (0, 1, 0)

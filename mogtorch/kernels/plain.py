@@ -5,11 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from mogtorch import devices
 from mogtorch.kernels.interface import MARK, Detail, Grid, Statistics, allocate
 
-# Points times components in one tile: within the cache on a CPU, enough to fill a GPU.
-CPU_TILE = 1 << 16
-GPU_TILE = 1 << 24
 # Smaller responsibilities count as 0. They would make denormal numbers, which are slow, and let a
 # far outlier into the higher moments.
 LOG_NEGLIGIBLE = -300.0
@@ -19,7 +17,7 @@ def hot_pass(grid: Grid, variable: Tensor, parameters: Tensor, detail: Detail) -
     """The E-step for each row of `parameters` on the points of its `variable`."""
     _, rows, m = parameters.shape
     width = grid.values.shape[1]
-    tile = CPU_TILE if parameters.device.type == "cpu" else GPU_TILE
+    tile = devices.tuning(parameters.device).tile
     points_per_tile = max(1, min(width, tile // m))
     rows_per_tile = max(1, tile // (m * points_per_tile))
     total = allocate(parameters, detail)

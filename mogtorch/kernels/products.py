@@ -6,9 +6,8 @@ A log density is linear in 1, the values and their products, and so are a compon
 import torch
 from torch import Tensor
 
-from mogtorch.kernels.plain import GPU_TILE, LOG_NEGLIGIBLE
-
-CPU_TILE = 1 << 17
+from mogtorch import devices
+from mogtorch.kernels.plain import LOG_NEGLIGIBLE
 
 
 def product_pass(
@@ -40,7 +39,7 @@ def product_pass(
 
 def tiles(z: Tensor, rows: int, per_point: int) -> tuple[list[slice], list[slice]]:
     """Runs of rows and of points, such that a pair of them fits the cache."""
-    n, tile = z.shape[2], CPU_TILE if z.is_cpu else GPU_TILE
+    n, tile = z.shape[2], 2 * devices.tuning(z.device).tile
     points = min(n, max(64, tile // per_point))
     step = max(1, tile // (per_point * points))
     return (

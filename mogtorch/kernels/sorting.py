@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mogtorch.kernels.arithmetic import compiled
+from mogtorch.kernels.compiling import compiled
 
 # Two counting passes order the values by a key of twice this many bits.
 BITS = 11

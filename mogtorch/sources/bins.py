@@ -4,12 +4,15 @@ Cuts are `(variables, bins + 1)` indices: where each bin starts, and where the l
 """
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mogtorch import devices
 from mogtorch.sources.points import Points, pack
 
 # A stretch gets bins in proportion to mass**MASS_EXPONENT * width**(1 - MASS_EXPONENT). The error
@@ -38,7 +41,16 @@ PIECES = 4
 MOST_GROWTH = 2
 
 
-def cut(points: Points, bins: int, logarithmic: bool, refine: bool) -> tuple[Tensor, Tensor]:
+class Scans(NamedTuple):
+    """Forms of `moments` and `clumped`, which read all the values."""
+
+    moments: Callable[[Points, Tensor], Tensor]
+    clumped: Callable[[Points, Tensor, Tensor, int], Tensor]
+
+
+def cut(
+    points: Points, bins: int, logarithmic: bool, refine: bool, scans: Scans
+) -> tuple[Tensor, Tensor]:
     """About `bins` bins for each variable, and with `refine` more wherever one hides a cluster.
 
     `logarithmic` says that positive values may be put on that scale. Returns the cuts, and which
@@ -53,7 +65,7 @@ def cut(points: Points, bins: int, logarithmic: bool, refine: bool) -> tuple[Ten
     while refine:
         own = cuts[rows].minimum(points.lengths.unsqueeze(1))
         sizes = own.diff(dim=1)
-        clumped = _clumped(points, ranks, own, full_scan) & (sizes > 2)
+        clumped = scans.clumped(points, ranks, own, full_scan) & (sizes > 2)
         crowded[rows] = (sizes > 0).sum(1) + (PIECES - 1) * clumped.sum(1) > MOST_GROWTH * bins
         going = (clumped.any(1) & ~crowded[rows]).nonzero().squeeze(1)
         if len(going) == 0:
@@ -97,7 +109,7 @@ def _even_cuts(values: Tensor, cumulative: Tensor, bins: int, logarithmic: bool)
     return pad(pad(cuts, (1, 0)), (0, 1), value=width)
 
 
-def _clumped(points: Points, ranks: Tensor, cuts: Tensor, full_scan: int) -> Tensor:
+def clumped(points: Points, ranks: Tensor, cuts: Tensor, full_scan: int) -> Tensor:
     """The bins that hold a run of values far closer together than the rest of the bin."""
     values, weights, lengths = points
     rows, width = values.shape
@@ -110,8 +122,8 @@ def _clumped(points: Points, ranks: Tensor, cuts: Tensor, full_scan: int) -> Ten
     step = 1 if int(lengths.min()) <= full_scan else LONG_STEP
     edges = pad(cuts[:, :-1], (0, 1), value=width)
     sizes = ((edges + step - 1) // step).diff(dim=1)
-    even = spread(low, sizes).sub_(values[:, ::step]).mul_(spread(-slope, sizes))
-    even += spread(base, sizes)
+    even = _spread(low, sizes).sub_(values[:, ::step]).mul_(_spread(-slope, sizes))
+    even += _spread(base, sizes)
 
     # Runs of two strides, each overlapping the last by half.
     strides = [2**k for k in range((width // LONGEST_RUN).bit_length()) if 2**k >= step]
@@ -140,6 +152,24 @@ def _clumped(points: Points, ranks: Tensor, cuts: Tensor, full_scan: int) -> Ten
     return marked
 
 
+def moments(points: Points, cuts: Tensor) -> Tensor:
+    """Each bin's weighted sums of the powers 0 to 3, `(4, variables, bins)`.
+
+    They are in units of the variable's span, and about the bin's first value, so no digits cancel.
+    """
+    values, weights, _ = points
+    sizes, first = cuts.diff(dim=1), values.gather(1, ends(cuts, values.shape[1])[0])
+    offsets = _spread(first, sizes).sub_(values).mul_(1 / (values[:, :1] - values[:, -1:]))
+    # Only unit weights are shared between variables.
+    mass = _bin_sums(weights, sizes) if len(weights) == len(values) else sizes.to(values.dtype)
+    term = offsets * weights
+    sums = [mass, _bin_sums(term, sizes)]
+    return torch.stack(sums + [_bin_sums(term.mul_(offsets), sizes) for _ in range(2)])
+
+
+PLAIN = Scans(moments, clumped)
+
+
 def _deviant_ratio(deviance: Tensor) -> Tensor:
     """The r below 1 with `r - 1 - log(r) = deviance`, to 2%: expected over seen, per count seen."""
     guess = torch.exp(-(2 * deviance).sqrt() - deviance / 3)
@@ -151,17 +181,17 @@ def ends(cuts: Tensor, width: int) -> tuple[Tensor, Tensor]:
     return cuts[:, :-1].clamp(max=width - 1), (cuts[:, 1:] - 1).clamp(min=0)
 
 
-def spread(per_bin: Tensor, sizes: Tensor) -> Tensor:
+def _spread(per_bin: Tensor, sizes: Tensor) -> Tensor:
     """Each bin's number, once for every value in the bin."""
-    if per_bin.device.type == "cpu":  # NumPy is four times as fast, here and in `bin_sums`
+    if devices.is_cpu(per_bin.device):  # NumPy is four times as fast, here and in `_bin_sums`
         flat = torch.from_numpy(np.repeat(per_bin.numpy().ravel(), sizes.numpy().ravel()))
     else:
         flat = per_bin.repeat_interleave(sizes.flatten())
     return flat.view(len(sizes), -1)
 
 
-def bin_sums(table: Tensor, sizes: Tensor) -> Tensor:
-    if table.device.type != "cpu":
+def _bin_sums(table: Tensor, sizes: Tensor) -> Tensor:
+    if not devices.is_cpu(table.device):
         return torch.segment_reduce(table.flatten(), "sum", lengths=sizes.flatten()).view_as(sizes)
     counts = sizes.numpy().ravel()
     sums, filled = np.zeros(len(counts)), counts > 0

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mogtorch import devices
+
 # Sorts each row of an array in place, NaN last.
 SortRows = Callable[[np.ndarray], None]
 
@@ -130,7 +132,7 @@ def _sort(
     values: Tensor, weights: Tensor | None, sort_rows: SortRows
 ) -> tuple[Tensor, Tensor | None]:
     """Sort each row, NaN last. On the CPU NumPy does so several times as fast as PyTorch."""
-    if values.device.type != "cpu":
+    if not devices.is_cpu(values.device):
         values, order = values.sort(1)
     elif weights is None:
         sort_rows(values.numpy())

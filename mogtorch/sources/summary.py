@@ -31,7 +31,13 @@ class Summary(NamedTuple):
         return Summary(points, self.widths[rows, : points.values.shape[1]], self.crowded[rows])
 
 
-def summarize(points: Points, size: int, logarithmic: bool = False, refine: bool = True) -> Summary:
+def summarize(
+    points: Points,
+    size: int,
+    logarithmic: bool = False,
+    refine: bool = True,
+    scans: bins.Scans = bins.PLAIN,
+) -> Summary:
     """About `size` points for each variable. One that has no more than that keeps its own.
 
     With `logarithmic`, a positive variable is resolved on that scale too. With `refine`, points
@@ -43,8 +49,8 @@ def summarize(points: Points, size: int, logarithmic: bool = False, refine: bool
     if len(long) == 0:
         return Summary(points, torch.zeros_like(points.values), crowded)
     part = points.take(long)
-    cuts, crowded[long] = bins.cut(part, size // 2, logarithmic, refine)
-    tables = _gauss_rule(part, cuts)
+    cuts, crowded[long] = bins.cut(part, size // 2, logarithmic, refine, scans)
+    tables = _gauss_rule(part, cuts, scans.moments(part, cuts))
     if len(long) < rows:
         missing = max(0, tables[0].shape[1] - size)
         own = (points.values, points.weights.expand(rows, width), torch.zeros_like(points.values))
@@ -65,22 +71,12 @@ def concatenate(parts: Sequence[Summary]) -> Summary:
     return Summary(points, torch.cat(widths), torch.cat([part.crowded for part in parts]))
 
 
-def _gauss_rule(points: Points, cuts: Tensor) -> list[Tensor]:
+def _gauss_rule(points: Points, cuts: Tensor, sums: Tensor) -> list[Tensor]:
     """The values, weights and widths of two points a bin."""
-    values, weights, lengths = points
-    rows, width = values.shape
-    sizes = cuts.diff(dim=1)
-    first, last = (values.gather(1, end) for end in bins.ends(cuts, width))
-    unit = values[:, -1:] - values[:, :1]
-
-    # Moments about each bin's first value, so that no digits cancel.
-    offsets = bins.spread(first, sizes).sub_(values).mul_(-1 / unit)
-    term = offsets * weights
-    # Only unit weights are shared between variables.
-    mass = bins.bin_sums(weights, sizes) if len(weights) == rows else sizes.to(values.dtype)
-    mean = bins.bin_sums(term, sizes) / mass
-    square, cube = (bins.bin_sums(term.mul_(offsets), sizes) / mass for _ in range(2))
-
+    values, _, lengths = points
+    first, last = (values.gather(1, end) for end in bins.ends(cuts, values.shape[1]))
+    unit, mass = values[:, -1:] - values[:, :1], sums[0]
+    mean, square, cube = sums[1:] / mass
     variance = square - mean**2
     spread = variance > 0  # false for an empty bin's NaN
     lean = torch.where(spread, (cube - mean * (3 * variance + mean**2)) / (2 * variance), 0.0)

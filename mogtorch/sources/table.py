@@ -20,6 +20,8 @@ Array = np.ndarray | Tensor
 Columns = Array | list[Array]
 
 CPU = torch.device("cpu")
+# Values that are transposed at a time, so that each line of the cache is read once.
+TURNED_AT_ONCE = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -249,4 +251,10 @@ def _transposed(columns: Columns, variables: slice, device: torch.device) -> Ten
         return torch.full((part.shape[1], 1), math.nan, dtype=torch.float64, device=device)
     if isinstance(part, Tensor):
         return part.T.to(device, torch.float64, copy=True, memory_format=torch.contiguous_format)
-    return torch.from_numpy(np.array(part.T, np.float64, order="C")).to(device)
+    turned = np.empty(part.shape[::-1])
+    step = (
+        max(64, TURNED_AT_ONCE // len(turned)) if part.strides[0] > part.strides[1] else len(part)
+    )
+    for at in range(0, len(part), step):
+        turned[:, at : at + step] = part[at : at + step].T
+    return torch.from_numpy(turned).to(device)

@@ -1,4 +1,4 @@
-"""How groups are cut into blocks, and shared between threads."""
+"""Fitting groups, block by block."""
 
 from collections.abc import Callable
 
@@ -6,14 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mogtorch import threads
+from mogtorch.fitting.backend import choose_product_pass
+from mogtorch.fitting.blocking import in_blocks
 from mogtorch.fitting.multivariate.clouds import take_in
 from mogtorch.fitting.multivariate.estimates import GroupEstimates
 from mogtorch.fitting.multivariate.passes import FEW
 from mogtorch.fitting.multivariate.search import Method, fit_groups
 from mogtorch.fitting.options import Options
-from mogtorch.fitting.schedule import MAX_BLOCK, cut_blocks, workers_for
-from mogtorch.kernels.backend import choose_product_pass
 
 # From a run of groups to their values, `(groups, d, n)`, and their weights, `(groups, n)`.
 Reader = Callable[[slice], tuple[Tensor, Tensor | None]]
@@ -32,16 +31,10 @@ def fit_blocks(
     (count, d), device = bounds[0].shape, bounds[0].device
     method = Method(covariance, choose_product_pass(backend, device, count * n * (d <= FEW)))
 
-    def run(block: slice) -> GroupEstimates:
-        with torch.inference_mode(False), torch.no_grad():
-            lower, upper = bounds[0][block], bounds[1][block]
-            return fit_groups(take_in(*read(block), lower, upper), lower, upper, options, method)
+    def fit(block: slice) -> GroupEstimates:
+        lower, upper = bounds[0][block], bounds[1][block]
+        return fit_groups(take_in(*read(block), lower, upper), lower, upper, options, method)
 
     held = 4 * n * d + 8 * options.max_size * d * d
-    workers = workers_for(device)
-    blocks = cut_blocks(np.full(count, held), workers, MAX_BLOCK if device.type == "cpu" else count)
-    parts = []
-    for part in threads.map_in_threads(run, blocks) if workers > 1 else map(run, blocks):
-        parts.append(part)
-        advance(len(part.size))
+    parts = in_blocks(fit, np.full(count, held), device, advance)
     return GroupEstimates(*map(torch.cat, zip(*parts, strict=True))).trimmed()

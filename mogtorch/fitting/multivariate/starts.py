@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from mogtorch import devices
 from mogtorch.fitting.multivariate.clouds import Cloud
 from mogtorch.fitting.multivariate.passes import Mixtures
 from mogtorch.fitting.starts import LEAN, SPLIT, WIDE
-from mogtorch.kernels.plain import GPU_TILE
-from mogtorch.kernels.products import CPU_TILE
 
 # Successive multiples of this spread evenly over 0 to 1, and stand in for random numbers.
 GOLDEN = (math.sqrt(5) - 1) / 2
@@ -24,7 +23,7 @@ def propose(
     """`whole` is each row's single Gaussian. Every start has one component more than `smaller`."""
     variances = whole.covariances.diagonal(dim1=-2, dim2=-1)
     size = smaller.means.shape[2] + 1
-    step = max(1, (CPU_TILE if rows.is_cpu else GPU_TILE) // cloud.z[0].numel())
+    step = max(1, 2 * devices.tuning(rows.device).tile // cloud.z[0].numel())
     parts = zip(rows.split(step), variances.split(step), strict=True)
     seeded = [_seeded(cloud, some, own, size, seedings) for some, own in parts]
     starts = [

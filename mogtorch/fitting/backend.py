@@ -1,17 +1,20 @@
-"""Which form of the hot pass a job gets."""
+"""Which kernels a job gets."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
 from mogtorch.errors import InputError, warn
+from mogtorch.fitting import checks, em, starts
+from mogtorch.fitting.kernels import Kernels
 from mogtorch.kernels import plain, products
-from mogtorch.kernels.interface import HotPass, ProductPass
+from mogtorch.kernels.checked import Checked
+from mogtorch.kernels.interface import Detail, Grid, HotPass, ProductPass
+from mogtorch.sources import bins
 
-BACKENDS = ("auto", "torch", "numba")
 # With fewer points to iterate on, the plain form is done before Numba has loaded.
 FUSED_PAYS_FROM = 20_000
 FUSED_PRODUCTS_PAY_FROM = 200_000
@@ -19,14 +22,20 @@ FUSED_PRODUCTS_PAY_FROM = 200_000
 T = TypeVar("T")
 
 
-class Kernels(NamedTuple):
-    """The hot pass, and the routine that sorts the rows of an array in place."""
+def around(hot_pass: HotPass) -> Kernels:
+    """The plain form of every stage, on this hot pass."""
+    return Kernels(
+        hot_pass,
+        functools.partial(em.plain_steps, hot_pass),
+        functools.partial(em.descend, hot_pass),
+        starts.shortfalls,
+        functools.partial(checks.log_likelihood, hot_pass),
+        bins.PLAIN,
+        np.ndarray.sort,
+    )
 
-    hot_pass: HotPass
-    sort_rows: Callable[[np.ndarray], None]
 
-
-PLAIN = Kernels(plain.hot_pass, np.ndarray.sort)
+PLAIN = around(plain.hot_pass)
 
 
 def choose(backend: str, device: torch.device, points: int) -> Kernels:
@@ -34,6 +43,10 @@ def choose(backend: str, device: torch.device, points: int) -> Kernels:
 
     The choice never depends on what is already loaded, so a call gives the same bits each time.
     """
+    if backend == "auto" and device.type == "cuda":
+        if not isinstance(found := _attempt(_load_triton), str):
+            return found
+        _warn_once("Triton", found)
     return _chosen(_load_fused, PLAIN, backend, device, points >= FUSED_PAYS_FROM)
 
 
@@ -54,13 +67,13 @@ def _chosen(load: Callable[[], T], plain: T, backend: str, device: torch.device,
     if backend == "auto" and device.type == "cpu" and pays:
         if not isinstance(fused := _attempt(load), str):
             return fused
-        _warn_once(fused)
+        _warn_once("Numba", fused)
     return plain
 
 
 @functools.cache
-def _warn_once(reason: str) -> None:
-    warn(f"Numba cannot load ({reason}); going on with the slower plain PyTorch path")
+def _warn_once(name: str, reason: str) -> None:
+    warn(f"{name} cannot load ({reason}); going on with the slower plain PyTorch path")
 
 
 @functools.cache
@@ -73,10 +86,29 @@ def _attempt(load: Callable[[], Any]) -> Any:
 
 
 def _load_fused() -> Kernels:
+    from mogtorch.fitting.fused import bins as scans
+    from mogtorch.fitting.fused import checks, em, starts
     from mogtorch.kernels import fused, sorting
 
-    fused.compile_now()
-    return Kernels(fused.hot_pass, sorting.fastest())
+    # One pass compiles now, so that a failure shows before any work.
+    ones = torch.ones(3, 1, 1, dtype=torch.float64, device="cpu")
+    first = torch.zeros(1, dtype=torch.int64, device="cpu")
+    fused.hot_pass(Grid(ones[0], ones[0], ones[0], first + 1), first, ones, Detail.CURVATURE)
+    return Kernels(
+        fused.hot_pass,
+        em.plain_steps,
+        em.descend,
+        starts.shortfalls,
+        checks.log_likelihood,
+        bins.Scans(scans.moments, scans.clumped),
+        sorting.fastest(),
+    )
+
+
+def _load_triton() -> Kernels:
+    from mogtorch.kernels import cuda
+
+    return around(Checked("The Triton kernel", cuda.hot_pass))
 
 
 def _load_fused_products() -> ProductPass:
