@@ -2,6 +2,7 @@
 
 python3 dev.py example        fit the weather table
 python3 dev.py test           lint, types, layout, tests, and a run from the built wheel
+                              (further arguments, such as --device=cuda, go to pytest)
 python3 dev.py bench NAME     one of the scripts in benchmarks/; further arguments go to it
 """
 
@@ -46,7 +47,7 @@ def example() -> None:
     run("mogtorch", "fit", Path("examples", "weather.csv"))
 
 
-def test() -> None:
+def test(*arguments: str) -> None:
     install(TORCH, "-e", ".[dev]")
     run("ruff", "check", ".")
     run("ruff", "format", "--check", ".")
@@ -57,7 +58,7 @@ def test() -> None:
         if not Path(folder, "mogtorch", "py.typed").exists():
             sys.exit("the wheel has no py.typed")
         run("python", "-m", "mogtorch", "fit", ROOT / "examples" / "weather.csv", cwd=folder)
-    run("python", "-m", "pytest", "-q")
+    run("python", "-m", "pytest", "-q", *arguments)
 
 
 def bench(name: str, *arguments: str) -> None:
@@ -72,7 +73,9 @@ if __name__ == "__main__":
     task, *rest = sys.argv[1:] or [""]
     if task == "bench" and rest:
         bench(*rest)
-    elif task in ("example", "test") and not rest:
-        {"example": example, "test": test}[task]()
+    elif task == "test":
+        test(*rest)
+    elif task == "example" and not rest:
+        example()
     else:
         sys.exit(__doc__)

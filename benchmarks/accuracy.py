@@ -1,6 +1,5 @@
 """Held-out log score on real columns, against scikit-learn."""
 
-import argparse
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ from scipy import stats
 
 import mogtorch as mt
 from benchmarks import peers
+from benchmarks.timing import arguments
 from benchmarks.workloads import real_columns
 
 # A column counts as lost when it scores this many nats below the peer.
@@ -45,12 +45,12 @@ def sklearn_score(x: np.ndarray) -> float:
 def report(seed: int, worst: int, options: dict[str, Any]) -> None:
     columns = real_columns(seed)
     training = {name: halves(x)[0] for name, x in columns.items()}
-    fit = mt.fit(training, **options)
+    fit = mt.fit(training, **options).to("cpu")
     ours = [log_score(fit[name].distribution.cdf, x) for name, x in columns.items()]
     gains = np.array(ours) - peers.on_all_cores(sklearn_score, columns.values())
     pairs = zip(fit.distribution.mean.tolist(), training.values(), strict=True)
     drift = np.max([abs(mean - x.mean()) / x.std() for mean, x in pairs])
-    gap = (fit.cross_entropy - mt.fit(training, exact=True, **options).cross_entropy).abs()
+    gap = (fit.cross_entropy - mt.fit(training, exact=True, **options).cross_entropy.cpu()).abs()
     print(
         f"{seed:4}{gains.mean():11.3f}{np.median(gains):13.3f}{(gains > LOSS).mean():8.1%}"
         f"{(gains < -LOSS).mean():8.1%}{drift:12.2f}{int((gap > 1e-4).sum()):11}{gap.max():13.1e}"
@@ -64,16 +64,15 @@ def report(seed: int, worst: int, options: dict[str, Any]) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = arguments(__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2, 3, 4])
     parser.add_argument("--worst", type=int, default=0, help="list this many losing columns")
     parser.add_argument("--joint", action="store_true", help="search the power with the mixture")
     options = parser.parse_args()
     print("seed  mean gain  median gain  better   worse  mean drift  off exact  largest gap")
     for seed in options.seeds:
-        report(
-            seed, options.worst, {"power": "joint", "power_range": (0, 3)} if options.joint else {}
-        )
+        joint = {"power": "joint", "power_range": (0, 3)} if options.joint else {}
+        report(seed, options.worst, {"device": options.device, **joint})
 
 
 if __name__ == "__main__":

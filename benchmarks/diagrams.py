@@ -1,14 +1,14 @@
 """Diagrams: a batch against a pyAgrum loop, growth with size, and discretisation's error."""
 
-import argparse
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pyagrum
+import torch
 
 import mogtorch as mt
-from benchmarks.timing import timed
+from benchmarks.timing import arguments, timed
 from tests.models import RESULTS, control, portfolio, wildcatter
 
 # The extended Pearson-Tukey rule, which is the usual three-point one.
@@ -35,12 +35,13 @@ def peer_loop(priors: np.ndarray, fees: np.ndarray) -> np.ndarray:
     return np.array(values)
 
 
-def scenarios(count: int, rounds: int) -> None:
+def scenarios(count: int, rounds: int, device: str) -> None:
     rng = np.random.default_rng(0)
     priors, fees = rng.dirichlet([5, 3, 2], count), rng.uniform(0, 20, count)
 
     def ours() -> np.ndarray:
-        return wildcatter(prior=priors, fee=fees).solve().expected_value.numpy()
+        prior, fee = (torch.tensor(x, device=device) for x in (priors, fees))
+        return wildcatter(prior=prior, fee=fee).solve().expected_value.cpu().numpy()
 
     gap = np.abs(ours() - peer_loop(priors, fees)).max()
     times = timed(ours, lambda: peer_loop(priors, fees), rounds=rounds)
@@ -87,12 +88,12 @@ def discretisation() -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = arguments(__doc__)
     parser.add_argument("--scenarios", type=int, default=10_000)
     parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
     print("Our times include building the model.")
-    scenarios(options.scenarios, options.rounds)
+    scenarios(options.scenarios, options.rounds, options.device)
     growth("portfolio", lambda n: portfolio(n).solve(), 100, options.rounds)
     growth("portfolio, risk-averse", lambda n: portfolio(n).solve(None, 20), 100, options.rounds)
     growth("control", lambda n: control(n).solve(), 20, options.rounds)

@@ -1,6 +1,5 @@
 """Many groups of several variables against scikit-learn and gmm-gpu; and a wide tree's memory."""
 
-import argparse
 import resource
 import subprocess
 import sys
@@ -11,7 +10,7 @@ import numpy as np
 import torch
 
 import mogtorch as mt
-from benchmarks.timing import timed
+from benchmarks.timing import arguments, timed
 
 SIZES = range(1, 5)
 
@@ -41,7 +40,7 @@ def sklearn_group(x: np.ndarray) -> list[float]:
         return [GaussianMixture(size, random_state=0).fit(x).score(x) for size in SIZES]
 
 
-def speed(count: int, subset: int, rounds: int) -> None:
+def speed(count: int, subset: int, rounds: int, device: str) -> None:
     from gmm_gpu.gmm import GMM
 
     from benchmarks.peers import on_all_cores
@@ -51,7 +50,8 @@ def speed(count: int, subset: int, rounds: int) -> None:
     some = np.ascontiguousarray(table[:, :subset].swapaxes(0, 1))
 
     def ours() -> None:
-        scores["mogtorch"] = -mt.fit_multivariate(table, max_size=4).cross_entropy[:subset].numpy()
+        fit = mt.fit_multivariate(table, max_size=4, device=device)
+        scores["mogtorch"] = -fit.cross_entropy[:subset].cpu().numpy()
 
     def sklearn() -> None:
         scores["scikit-learn"] = by_bic(np.array(on_all_cores(sklearn_group, some)).T, n, d)
@@ -98,7 +98,7 @@ def tree(variables: int, n: int) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = arguments(__doc__)
     parser.add_argument("--groups", type=int, default=1000)
     parser.add_argument("--subset", type=int, default=250)
     parser.add_argument("--rounds", type=int, default=3)
@@ -110,7 +110,7 @@ def main() -> None:
         subprocess.run(
             [sys.executable, "-m", "benchmarks.multivariate", "--tree", rows], check=True
         )
-    speed(options.groups, options.subset, options.rounds)
+    speed(options.groups, options.subset, options.rounds, options.device)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,11 @@ Each `*_table` function uses every core and returns each column's mean log-likel
 units. All of them take the transform from scikit-learn, since the others have none.
 """
 
+import os
+import shutil
+import subprocess
+import tempfile
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +19,16 @@ from sklearn.mixture import GaussianMixture
 from sklearn.preprocessing import PowerTransformer
 
 SIZES = range(1, 6)
+# Prints its own seconds and then each column's log-likelihood, so R's start is not counted.
+MCLUST = """
+suppressMessages(library(mclust))
+given <- commandArgs(TRUE)
+shape <- as.integer(given[2:4])
+y <- matrix(readBin(given[1], "double", shape[1] * shape[2]), shape[1])
+one <- function(at) Mclust(y[, at], G = 1:5, modelNames = "V", verbose = FALSE)$loglik / shape[1]
+spent <- system.time(found <- parallel::mclapply(seq_len(shape[2]), one, mc.cores = shape[3]))
+cat(sprintf("%.10f", c(spent[["elapsed"]], unlist(found))))
+"""
 
 
 def on_all_cores(function: Callable[..., Any], items: Any) -> list[Any]:
@@ -51,6 +66,26 @@ def gmm_gpu_table(table: np.ndarray) -> np.ndarray:
         model.fit(batch)
         scores.append(model.score(batch).numpy())
     return _by_bic(np.array(scores), len(table)) + log_slopes
+
+
+def has_mclust() -> bool:
+    call = ["Rscript", "-e", "library(mclust)"]
+    return (
+        bool(shutil.which("Rscript")) and not subprocess.run(call, capture_output=True).returncode
+    )
+
+
+def mclust_table(table: np.ndarray) -> tuple[np.ndarray, float]:
+    """With the seconds that it took."""
+    start = time.perf_counter()
+    ys, log_slopes = zip(*on_all_cores(_transformed, table.T), strict=True)
+    transforming = time.perf_counter() - start
+    with tempfile.TemporaryDirectory() as folder:
+        np.stack(ys).tofile(path := os.path.join(folder, "values"))
+        call = ["Rscript", "-e", MCLUST.strip().replace("\n", ";"), path]
+        said = subprocess.check_output([*call, *map(str, (*table.shape, os.cpu_count()))])
+    seconds, *scores = map(float, said.split())
+    return np.add(scores, log_slopes), transforming + seconds
 
 
 def _sklearn_column(x: np.ndarray) -> float:

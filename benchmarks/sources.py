@@ -4,7 +4,6 @@ The peer does the same job, one variable at a time: the power of equation 9, the
 both scales until the default rule stops. It gets our quadrature for free.
 """
 
-import argparse
 import time
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 import mogtorch as mt
+from benchmarks.timing import arguments
 from mogtorch.sources.batch import read_batch
 
 MAX_SIZE = 8
@@ -88,7 +88,7 @@ def peer(problem: Problem, analytic: bool) -> tuple[float, int]:
     return best[1:]
 
 
-def compare(title: str, source: Any, subset: int, rounds: int) -> None:
+def compare(title: str, source: Any, subset: int, rounds: int, device: str) -> None:
     law = read_batch(source).groups[0].source.take(slice(subset))
     x, weights = (table.numpy() for table in law.nodes())
     assessed = [None] * subset if law.stated is None else law.stated.values.numpy()
@@ -101,7 +101,7 @@ def compare(title: str, source: Any, subset: int, rounds: int) -> None:
         )
         for at in range(subset)
     ]
-    fit = mt.fit(source)
+    fit = mt.fit(source, device=device).to("cpu")
     ours = fit[:subset]
     print(f"\n{len(fit):,} {title}")
     for name, analytic in (
@@ -111,7 +111,7 @@ def compare(title: str, source: Any, subset: int, rounds: int) -> None:
         times = []
         for _ in range(rounds):
             start = time.perf_counter()
-            mt.fit(source)
+            mt.fit(source, device=device).to("cpu")
             middle = time.perf_counter()
             losses, sizes = np.array([peer(problem, analytic) for problem in problems]).T
             times.append((middle - start, (time.perf_counter() - middle) * len(fit) / subset))
@@ -126,7 +126,7 @@ def compare(title: str, source: Any, subset: int, rounds: int) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = arguments(__doc__)
     parser.add_argument("--variables", type=int, default=10_000)
     parser.add_argument(
         "--subset", type=int, default=100, help="variables that the peer is timed on"
@@ -137,13 +137,14 @@ def main() -> None:
     gammas = stats.gamma(
         np.exp(rng.uniform(np.log(0.3), np.log(30), count)), scale=rng.uniform(0.5, 5, count)
     )
-    compare("gamma distributions", gammas, options.subset, options.rounds)
+    compare("gamma distributions", gammas, options.subset, options.rounds, options.device)
     values = np.cumsum(rng.uniform(1, 4, (len(PROBS), count)), 0)
     compare(
         "made-up assessments of five points",
         mt.Assessed(values, PROBS),
         options.subset,
         options.rounds,
+        options.device,
     )
 
 

@@ -1,6 +1,5 @@
 """`mt.fit(table, max_size=5)` against its peers, warm, and the cost of a cold start."""
 
-import argparse
 import os
 import statistics
 import subprocess
@@ -14,12 +13,14 @@ import numpy as np
 
 import mogtorch as mt
 from benchmarks import peers
+from benchmarks.timing import arguments, timed
 from benchmarks.workloads import synthetic_table
 
 PEERS = {
     "sklearn": peers.sklearn_table,
     "gmm_gpu": peers.gmm_gpu_table,
     "pomegranate": peers.pomegranate_table,
+    "mclust": peers.mclust_table,
 }
 COLD = """
 import sys, time, numpy
@@ -31,16 +32,18 @@ print(time.perf_counter() - start)
 """
 
 
-def compare(table: np.ndarray, subset: int, rounds: int) -> None:
+def compare(table: np.ndarray, subset: int, rounds: int, device: str) -> None:
     """Take turns, so that a busy machine slows everyone alike."""
     variables, some = table.shape[1], np.ascontiguousarray(table[:, :subset])
 
     def ours(backend: str) -> np.ndarray:
-        return -mt.fit(table, max_size=5, backend=backend).cross_entropy.numpy()
+        return (
+            -mt.fit(table, max_size=5, backend=backend, device=device).cross_entropy.cpu().numpy()
+        )
 
     jobs = {"mogtorch": lambda: ours("auto"), "mogtorch, plain": lambda: ours("torch")}
     for name, peer in PEERS.items():
-        if find_spec(name):
+        if peers.has_mclust() if name == "mclust" else find_spec(name):
             peer(some[:, :8])
             jobs[name] = lambda peer=peer: peer(some)
         else:
@@ -52,7 +55,9 @@ def compare(table: np.ndarray, subset: int, rounds: int) -> None:
         for name, job in jobs.items():
             start = time.perf_counter()
             score = job()
-            seconds[name].append((time.perf_counter() - start) * variables / len(score))
+            spent = time.perf_counter() - start
+            score, spent = score if isinstance(score, tuple) else (score, spent)
+            seconds[name].append(spent * variables / len(score))
             scores[name] = score[:subset].mean()
     print(f"{'':16}{'seconds':>9}{'/ mogtorch':>12}{'range':>14}{'log-likelihood':>16}")
     for name, times in seconds.items():
@@ -60,6 +65,24 @@ def compare(table: np.ndarray, subset: int, rounds: int) -> None:
         spread = f"{ratios.min():.1f}-{ratios.max():.1f}"
         figures = f"{statistics.median(times):9.2f}{np.median(ratios):12.1f}{spread:>14}"
         print(f"{name:16}{figures}{scores[name]:16.5f}")
+
+
+def one_variable(device: str, rounds: int) -> None:
+    columns = synthetic_table(40, 500).T
+    jobs = [
+        job
+        for x in columns
+        for job in (
+            lambda x=x: mt.fit(x, max_size=5, device=device),
+            lambda x=x: peers.sklearn_model(x),
+        )
+    ]
+    ours, theirs = np.median(timed(*jobs, rounds=rounds), 0).reshape(-1, 2).T
+    print(
+        f"\nOne variable of 500, over {len(columns)} of them: {ours.mean() * 1e3:.0f} ms against "
+        f"scikit-learn's {theirs.mean() * 1e3:.0f} ms; "
+        f"ours is faster for {(ours < theirs).mean():.0%}"
+    )
 
 
 def cold_start(table: np.ndarray) -> None:
@@ -75,7 +98,7 @@ def cold_start(table: np.ndarray) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = arguments(__doc__)
     parser.add_argument("--variables", type=int, default=2000)
     parser.add_argument("--observations", type=int, nargs="+", default=[10_000, 500])
     parser.add_argument("--subset", type=int, default=120, help="variables that peers are timed on")
@@ -86,8 +109,9 @@ def main() -> None:
     for observations in options.observations:
         print(f"\n{options.variables:,} variables, {observations:,} observations")
         table = synthetic_table(options.variables, observations)
-        compare(table, options.subset, options.rounds)
+        compare(table, options.subset, options.rounds, options.device)
         cold_start(table)
+    one_variable(options.device, options.rounds)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,18 @@
-"""Timing that is fair on a noisy machine."""
+"""What the benchmarks share: their arguments, and timing that is fair on a noisy machine."""
 
+import argparse
 import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+
+
+def arguments(description: str | None) -> argparse.ArgumentParser:
+    """Data starts on the CPU and results come back to it, inside the time."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--device", default="cpu", help="where mogtorch works, such as cuda")
+    return parser
 
 
 def timed(*jobs: Callable[[], Any], rounds: int) -> np.ndarray:

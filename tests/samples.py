@@ -7,6 +7,8 @@ import pytest
 import torch
 from scipy import stats
 
+from mogtorch.kernels.interface import Grid
+
 ROOT = Path(__file__).parents[1]
 PUBLISHED = ROOT.parent / "shared" / "data" / "samples"
 
@@ -60,3 +62,15 @@ def same_fit(one, other, tolerance=1e-6):
 
 def log_likelihood(fit):
     return -(fit.count * fit.cross_entropy).item()
+
+
+def pass_problem(seed, width, m, rows=9, shared=False):
+    """Arguments for the hot pass, with ragged lengths and some weights of 0."""
+    rng = np.random.default_rng(seed)
+    lengths = np.full(4, width) if shared else np.r_[width, rng.integers(1, width + 1, 3)]
+    values = rng.standard_t(2, (4, width))
+    weights = rng.random((4, width)) * (rng.random((4, width)) > 0.2)
+    weights *= np.arange(width) < lengths[:, None]
+    tables = (values, weights[:1] if shared else weights, rng.normal(size=(4, width)), lengths)
+    grid = Grid(*map(torch.tensor, tables))
+    return grid, torch.tensor(rng.integers(0, 4, rows)), torch.tensor(rng.normal(size=(3, rows, m)))

@@ -104,6 +104,8 @@ class DaskSource(BlockSource):
         return _DaskPart(self.names[columns], da.concatenate(pieces), weights, not_numeric)
 
     def _read_weights(self, weights: Any) -> Any:
+        if isinstance(weights, str):
+            raise InputError(f"weights takes a column itself, as in table[{weights!r}]")
         array = (
             weights.to_dask_array(lengths=True) if hasattr(weights, "to_dask_array") else weights
         )

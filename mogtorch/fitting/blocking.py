@@ -13,7 +13,7 @@ from mogtorch.errors import Error
 # On a CPU, a block with more variables gains nothing; one with fewer spends its time in Python.
 MAX_BLOCK = 1024
 MIN_BLOCK = 32
-# A GPU's budget is halved after each out-of-memory error, until it is below this many bytes.
+# An out-of-memory error halves a GPU's blocks and its budget, down to this many bytes.
 LEAST_BUDGET = 1 << 22
 
 T = TypeVar("T")
@@ -67,10 +67,10 @@ def _on_cpu(
 
 
 def _on_gpu(run: Callable[[slice], T], lengths: np.ndarray, device: torch.device) -> Iterator[T]:
-    first, budget = 0, devices.free_bytes(device)
+    first, most, budget = 0, len(lengths), devices.free_bytes(device)
     while first < len(lengths):
         # Even a variable with few values has results and starts to hold.
-        held = np.cumsum(np.maximum(lengths[first:], MIN_BLOCK))
+        held = np.cumsum(np.maximum(lengths[first : first + most], MIN_BLOCK))
         count = max(1, int((held <= devices.for_memory(budget).held).sum()))
         try:
             with devices.within(budget):
@@ -78,6 +78,7 @@ def _on_gpu(run: Callable[[slice], T], lengths: np.ndarray, device: torch.device
         except torch.OutOfMemoryError:
             # Its traceback holds the block's tensors, which are free only after this clause.
             budget = min(budget, int(held[count - 1]) * max(devices.GPU_BYTES)) // 2
+            most = max(1, count // 2)
             if count == 1 and budget < LEAST_BUDGET:
                 raise Error(
                     f"{device} has no room even for one variable of {lengths[first]:,} values; "

@@ -7,7 +7,7 @@ _LABEL = re.compile(r"(p|q|pct)?[ _-]?(\d+(?:[.,]\d+)?|[.,]\d+) ?(%|th|st|nd|rd)
 
 def read_level(label: str) -> tuple[float, bool] | None:
     """The label's number, and whether it is marked as a percentage."""
-    text = label.strip().lower()
+    text = re.sub(r"(?<=\S) *[(\[][^()]*[)\]]$", "", label.strip().lower()[:200])  # a unit
     if text == "median":
         return 50.0, True
     if not (match := _LABEL.fullmatch(text)):

@@ -231,17 +231,25 @@ def _read_weights(
     return columns
 
 
+def _padded_tensors(columns: list[Array], width: int, device: torch.device) -> Tensor:
+    """In a few operations, however many columns there are, if they are of one kind."""
+    tensors = [
+        x if isinstance(x, Tensor) else torch.from_numpy(np.array(x, float)) for x in columns
+    ]
+    if len({(x.dtype, x.device) for x in tensors}) > 1:
+        tensors = [x.to(device, torch.float64) for x in tensors]
+    lengths = torch.tensor([len(x) for x in tensors], device=device)
+    used = torch.arange(width, device=device) < lengths.unsqueeze(1)
+    blank = torch.full_like(used, math.nan, dtype=torch.float64)
+    return blank.masked_scatter(used, torch.cat(tensors).to(device, torch.float64))
+
+
 def _transposed(columns: Columns, variables: slice, device: torch.device) -> Tensor:
     if isinstance(columns, list):
         chosen = columns[variables]
         shape = (len(chosen), max(1, *map(len, chosen)))
         if any(isinstance(column, Tensor) for column in chosen):
-            rows = torch.full(shape, math.nan, dtype=torch.float64, device=device)
-            for at, column in enumerate(chosen):
-                rows[at, : len(column)] = _transposed(column[:, None], variables, device)[
-                    0, : len(column)
-                ]
-            return rows
+            return _padded_tensors(chosen, shape[1], device)
         padded = np.full(shape, np.nan)
         for row, column in zip(padded, chosen, strict=True):
             row[: len(column)] = column

@@ -1,5 +1,6 @@
 """A fit, as what the page draws and reads back."""
 
+import functools
 import math
 import warnings
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from torch import Tensor
 from mogtorch.errors import InputError
 from mogtorch.fitting.api import fit
 from mogtorch.fitting.result import Fit
-from mogtorch.sources.assessed import spline_at
+from mogtorch.sources.assessed import Assessed, spline_at
 from mogtorch.web.questions import Faults, Question
 
 READ_BACK = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
@@ -33,12 +34,24 @@ class Window(NamedTuple):
     logarithmic: bool
 
 
+@functools.cache
+def _backend() -> Any:
+    """A server fits often enough for Numba to pay, even for one variable at a time."""
+    try:
+        fit(Assessed([1, 2], [0.1, 0.9]), size=1, backend="numba")
+    except InputError:
+        return "torch"
+    return "numba"
+
+
 def fit_question(question: Question) -> tuple[Fit, list[str]]:
     """The fit, and the library's warnings. Not for two threads at once."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            result = fit({question.name: question.assessed}, **question.options)[0]
+            result = fit(
+                {question.name: question.assessed}, backend=_backend(), **question.options
+            )[0]
         except InputError as error:
             cause = str(error).replace(f"variable {question.name!r}", "it")
             raise Faults({"points": _sentence(cause)}) from None
@@ -133,7 +146,7 @@ def _sentence(text: str) -> str:
 def _plain(value: Any) -> Any:
     """For JSON, in which what is not finite is null."""
     if isinstance(value, Tensor):
-        return _plain(value.tolist())
+        return value.tolist() if value.isfinite().all() else _plain(value.tolist())
     if isinstance(value, dict):
         return {key: _plain(own) for key, own in value.items()}
     if isinstance(value, list | tuple):

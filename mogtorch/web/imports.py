@@ -10,7 +10,7 @@ from mogtorch.errors import InputError
 from mogtorch.fitting.documents import Document
 from mogtorch.io.levels import read_level
 from mogtorch.io.tables.api import read_table
-from mogtorch.io.tables.assessments import BOUNDS
+from mogtorch.io.tables.assessments import BOUNDS, LABELS
 from mogtorch.io.tables.cells import read_cell
 from mogtorch.io.tables.delimited import delimiter_of
 from mogtorch.io.text import as_text as decoded
@@ -44,10 +44,14 @@ def read_pasted(text: str) -> list[Entry]:
     ]
     if not readings:
         raise InputError("it has no row or column of probabilities, such as 10%, P10 or 0.1")
-    *_, at, table = max(readings)
+    _, flipped, at, table = max(readings)
     levels = table[-at]
     entries = [_entry(levels, line) for line in table if line is not levels]
-    return checked_count([entry for entry in entries if any(read_cell(x) for _, x in entry.points)])
+    entries = [entry for entry in entries if any(read_cell(x) for _, x in entry.points)]
+    # The heading of a lone column, such as "Value", names no variable.
+    return checked_count(
+        entries if flipped or len(entries) > 1 else [x._replace(name="") for x in entries]
+    )
 
 
 def read_file(content: bytes) -> tuple[list[Entry], list[str]]:
@@ -92,13 +96,14 @@ def _likeness(line: list[str], table: Rows) -> tuple[int, float] | None:
     """How much a line looks like probabilities: marked ones most, then fractions, then the rest."""
     levels = [own for cell in line if (own := read_level(cell))]
     words = sum(bool(x) and not read_level(x) and x.lower() not in BOUNDS for x in line)
-    if not levels or words > 1 or max(number for number, _ in levels) > 100:
+    labelled = sum(marked for _, marked in levels) > 1
+    if not levels or (words > 1 and not labelled) or max(number for number, _ in levels) > 100:
         return None
     if len(line) > 2 and len(levels) < 2:
         return None
     kinds = [2 if marked else number <= 1 for number, marked in levels]
     named = any(x.lower().startswith(("prob", "percent", "cum", "cdf", "quantile")) for x in line)
-    return min(kinds), named + (len(line) >= len(table))
+    return 2 if labelled else min(kinds), named + (len(line) >= len(table))
 
 
 def _entry(levels: list[str], values: list[str]) -> Entry:
@@ -109,7 +114,8 @@ def _entry(levels: list[str], values: list[str]) -> Entry:
         elif read_level(level):
             fields["points"] += [[level, value]] * bool(value)
         elif level or ("name" not in fields and not fields["points"]):
-            fields["name"] = value
+            if level.lower() in LABELS[:-1] or fields.get("name", "0").isdigit():
+                fields["name"] = value
         elif value:  # a value with no probability, which the page will mark
             fields["points"].append([level, value])
     return read_entry(fields)

@@ -8,7 +8,7 @@ import torch
 from scipy import integrate, optimize, stats
 
 import mogtorch as mt
-from mogtorch.fitting import schedule
+from mogtorch import devices
 from tests.samples import close, same_fit, untidy
 
 seeds = pytest.mark.parametrize("seed", range(16))
@@ -31,8 +31,7 @@ def test_batched_equals_alone(table, batch):
 
 
 def test_blocks_and_tiles_do_not_matter(table, batch, monkeypatch):
-    monkeypatch.setattr(schedule, "MAX_BLOCK", 7)
-    monkeypatch.setattr(schedule, "CPU_TILE", 4000)
+    monkeypatch.setattr(devices, "CPU", devices.CPU._replace(sorted_at_once=4000, held=60_000))
     again = mt.fit(dict(reversed(table.items())), backend="numba")
     for name in table:
         same_fit(again[name], batch[name])

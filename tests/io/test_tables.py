@@ -273,8 +273,11 @@ def test_a_large_file_goes_through_disk_in_pieces(read, monkeypatch):
         ("price\n1\n", {"columns": "prize"}, "did you mean 'price'"),
         ("a,b\n1,x\n", {"weights": "b"}, "'b' is not numbers"),
         ("a\n1\n", {"encoding": "rot13"}, "no encoding"),
+        ("height weight\n170 165\n182 190\n", {}, "--delimiter space"),
+        ("name,price\nx,1,5\ny,2,7\nz,3,25\n", {}, "row 2 has 3 fields"),
+        ("v,w\n1,1\n2,\n4,2\n", {"weights": "w"}, "'w' is blank in row 2 of the data"),
     ],
-    ids=range(13),
+    ids=range(16),
 )
 def test_a_file_that_is_no_table(read, content, options, message):
     with pytest.raises(mt.InputError, match=message):
@@ -304,3 +307,33 @@ def test_damage_gives_our_errors(read):
             except mt.InputError:
                 continue
     assert 500 < opened < 1400
+
+
+def test_rows_labelled_as_summaries(read):
+    rows = "".join(f"r{k},{10 + k},0.1\n" for k in range(6))
+    with pytest.warns(mt.FitWarning, match="'k': text"):
+        table = read(f"k,a,b\n{rows}A Total,75,0.1\n{rows}Grand total:,150,\nAverage,12.5,0.1\n")
+    assert (table.rows, table["a"].max()) == (12, 15)
+    assert "row 8, 15, 16" in table.notes[0]
+    with pytest.warns(mt.FitWarning, match="'k': text"):
+        table = read(f"k,a,b\ntotal,1,2\nAverage,3,4\n{rows}total,5,6\nAverage,7,8\n")
+    assert (table.rows, table.notes) == (10, ["The rows labelled 'total' were read as data."])
+
+
+def test_codes_for_missing_values_in_typed_files(read):
+    column, buffer = np.array([1, -99.9, 3], np.float32), io.BytesIO()
+    np.save(buffer, column)
+    for content in (buffer.getvalue(), pd.DataFrame({"0": column}).to_parquet()):
+        close(read(content, missing=-99.9)["0"], [1, np.nan, 3])
+
+
+def test_rows_above_a_gap_are_not_lost(read):
+    with pytest.warns(mt.FitWarning, match="row 5 holds 'A note'"):
+        close(read("a,b\n1.5,2\n2.5,3\n\nA note,see\n3.5,4\n5.5,6\n")["b"], [2, 3, 4, 6])
+
+
+def test_more_names_that_are_numbers(read):
+    assert list(read("2023,2022\n1.5,2\n2,3\n")) == ["2023", "2022"]
+    assert list(read("id,400.5,401\n1,1.5,2\n2,2,3\n")) == ["id", "400.5", "401"]
+    with pytest.warns(mt.FitWarning, match="Skipped 'id'"):
+        assert list(read("id,name,P10 (k$),P90 (k$)\n1,a,1,2\n2,b,3,4\n")) == ["a", "b"]

@@ -6,24 +6,15 @@ import pytest
 import torch
 from scipy import special, stats
 
+import mogtorch as mt
+from mogtorch.fitting import backend
 from mogtorch.kernels import fused, plain, sorting
-from mogtorch.kernels.interface import Detail, Grid
-from tests.samples import close
-
-
-def problem(seed, width, m, rows=9, shared=False):
-    rng = np.random.default_rng(seed)
-    lengths = np.full(4, width) if shared else np.r_[width, rng.integers(1, width + 1, 3)]
-    values = rng.standard_t(2, (4, width))
-    weights = rng.random((4, width)) * (rng.random((4, width)) > 0.2)
-    weights *= np.arange(width) < lengths[:, None]
-    tables = (values, weights[:1] if shared else weights, rng.normal(size=(4, width)), lengths)
-    grid = Grid(*map(torch.tensor, tables))
-    return grid, torch.tensor(rng.integers(0, 4, rows)), torch.tensor(rng.normal(size=(3, rows, m)))
+from mogtorch.kernels.interface import Detail
+from tests.samples import close, pass_problem, same_fit, untidy
 
 
 def test_the_plain_pass_is_the_naive_formula():
-    grid, variable, parameters = problem(0, 50, 3)
+    grid, variable, parameters = pass_problem(0, 50, 3)
     x, weights, marks = (table[variable].numpy()[:, None] for table in grid[:3])
     log_weight, mean, log_std = parameters.numpy()[..., None]
     joint = log_weight + stats.norm.logpdf(x, mean, np.exp(log_std))
@@ -42,7 +33,7 @@ def test_the_plain_pass_is_the_naive_formula():
     ("width", "m"), [(1, 1), (17, 2), (128, 5), (129, 3), (40_000, 4), (300, 12)]
 )
 def test_fused_equals_plain(width, m, shared, detail):
-    grid, variable, parameters = problem(width, width, m, shared=shared)
+    grid, variable, parameters = pass_problem(width, width, m, shared=shared)
     parameters[0, 0, 1:] = -np.inf  # unused components
     parameters[0, 1, : m - 1] = -np.inf
     results = (form.hot_pass(grid, variable, parameters, detail) for form in (fused, plain))
@@ -52,7 +43,7 @@ def test_fused_equals_plain(width, m, shared, detail):
 
 @pytest.mark.parametrize("form", [plain, fused])
 def test_far_points_and_nan(form):
-    grid, variable, parameters = problem(0, 20, 2)
+    grid, variable, parameters = pass_problem(0, 20, 2)
     parameters[1, 0], parameters[1, 1, 0] = 1e8, np.nan
     result = form.hot_pass(grid, variable, parameters, Detail.SUMS).log_likelihood
     assert -np.inf < result[0] < -1e13
@@ -69,6 +60,39 @@ def test_the_radix_sort_is_numpys(n):
     expected = np.sort(rows)
     sorting.radix_sort(rows)
     close(rows, expected)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_each_fused_stage_equals_its_plain_form(seed, monkeypatch):
+    """Both forms get every call of a whole fit."""
+    fast, called = backend.choose("numba", torch.device("cpu"), 0), set()
+
+    def both(name, form, reference, part=lambda x: x):
+        def stage(*arguments):
+            found, expected = form(*arguments), reference(*arguments)
+            close(part(found), part(expected), atol=1e-9, rtol=1e-9)
+            called.add(name)
+            return expected
+
+        return stage
+
+    own = backend.PLAIN
+    compared = own._replace(
+        plain_steps=both("steps", fast.plain_steps, own.plain_steps, lambda x: x[0]),
+        descend=both("descend", fast.descend, own.descend, lambda x: x.loss),
+        shortfalls=both("starts", fast.shortfalls, own.shortfalls, lambda x: x[1:]),
+        log_likelihood=both("loss", fast.log_likelihood, own.log_likelihood),
+        scans=own.scans._make(map(both, own.scans._fields, fast.scans, own.scans)),
+    )
+    monkeypatch.setattr(backend, "PLAIN", compared)
+    n = [150, 1000, 9000][seed % 3]
+    table = {str(k): untidy(8 * seed + k, n + k * (seed // 3)) for k in range(8)}
+    table["clump"] = np.r_[untidy(0, n - 40), 1e-4 * untidy(1, 40)]
+    options = {"upper": {"7": 1}, "weights": {"1": np.linspace(1, 2, len(table["1"]))}}
+    plain_fit, fused_fit = (mt.fit(table, backend=x, **options) for x in ("torch", "numba"))
+    assert len(called) == 6
+    for name in table:
+        same_fit(fused_fit[name], plain_fit[name])
 
 
 def run(code):

@@ -65,7 +65,8 @@ def test_weights_by_row_by_cell_or_by_name():
     ("source", "message"),
     [
         (3.0, "single number"),
-        ("data.csv", "must hold real numbers"),
+        (["1", "x"], "must hold real numbers"),
+        ("absent.csv", "No such file"),
         ([1j, 2j], "must hold real numbers"),
         ([[1, 2], [3]], "differ in length"),
         ({}, "no variables"),

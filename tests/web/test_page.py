@@ -129,7 +129,7 @@ def test_a_point_is_dragged_and_nudged(page):
     probs = [0.1, 0.25, (prob - 1) / 100, 0.75, 0.9]
     assert_shows(page, mt.Assessed([42, 55, value, 95, 130], probs, lower=0))
     page.click("#undo")
-    page.click("#undo")
+    page.keyboard.press("Control+z")
     assert (page.input_value("#prob-2"), page.input_value("#value-2")) == ("50%", "68")
 
 
@@ -138,6 +138,10 @@ def test_tables_are_pasted(page):
     assert_shows(page, mt.Assessed(*POINTS, lower=0))
     paste(page, "111\n146\n", "#value-3")
     expect(page.locator("#value-4")).to_have_value("146")
+    paste(page, "75%\t120\n90%\t150", "#prob-3")
+    expect(page.locator("#agreement td:nth-child(1)")).to_have_text(
+        ["40.5", "62", "66", "120", "150"]
+    )
     paste(page, "name\tP10\tP50\tP90\nprice\t55\t66\t98\nvolume\t1\t2\t3\n")
     expect(page.locator("#variables button")).to_contain_text(["Cost", "price", "volume"])
     assert_shows(page, mt.Assessed([55, 66, 98], [0.1, 0.5, 0.9]))

@@ -163,6 +163,7 @@ def test_the_three_exports_agree(ask, tmp_path, entry):
         "10%\t55\n50%\t66\n90%\t98",
         "55\t10%\n66\t50%\n98\t90%\n",
         "My table\n\n\tchance\tcost\n\t10%\t55\n\t50%\t66\n\t70%\t\n\t90%\t98",
+        "id\tname\t10%\t50%\t90%\tby\n1\tcost\t55\t66\t98\tme",
         "10%,55\r50%,66\r90%,98",
         "10% 55\n50% 66\n90% 98",
         "10%;50%;90%\n55;66;98",
@@ -171,7 +172,7 @@ def test_the_three_exports_agree(ask, tmp_path, entry):
 )
 def test_forms_of_a_pasted_table(send, text):
     (entry,) = send("/api/paste", text)[1]["variables"]
-    assert (entry["points"], entry["name"]) == (THREE, "cost" * ("cost" in text))
+    assert (entry["points"], entry["name"]) == (THREE, "cost" * ("cost\t55" in text))
 
 
 def test_pasted_numbers_without_marks(send):

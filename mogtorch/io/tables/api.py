@@ -15,9 +15,10 @@ import pyarrow as pa
 
 from mogtorch import files, terminal
 from mogtorch.errors import FileError, InputError, VariablesWarning, warn
+from mogtorch.io.tables import stores
 from mogtorch.io.tables.assessments import find_levels, read_assessments
 from mogtorch.io.tables.collecting import collect
-from mogtorch.io.tables.datafile import DataFile, FilePart, find_groups
+from mogtorch.io.tables.datafile import GROUPED_ROWS, DataFile, FilePart, find_groups
 from mogtorch.io.tables.opening import Typed, opened
 from mogtorch.io.tables.reading import (
     Account,
@@ -137,6 +138,25 @@ def _check(reading: Reading) -> None:
             raise InputError(f"no encoding is named {reading.encoding!r}; try cp1252") from None
 
 
+def _check_weights(store: stores.Store, name: str, values: Sequence[str]) -> None:
+    """A row with no weight must have no values."""
+    done = 0
+    for chunk in store.chunks([name], (), GROUPED_ROWS):
+        weights = chunk[name]
+        wrong = np.flatnonzero((weights < 0) | np.isinf(weights))
+        blank = np.flatnonzero(np.isnan(weights))
+        for column in values if len(blank) and store.rows <= GROUPED_ROWS else ():
+            if len(wrong := np.r_[wrong, blank[~np.isnan(store.whole([column])[column][blank])]]):
+                break
+        for row in wrong[:1]:
+            raise InputError(
+                f"weights must be finite and 0 or more, but the column {name!r} is "
+                f"{'blank' if np.isnan(weights[row]) else weights[row]} in row {done + row + 1} "
+                "of the data, not counting the names"
+            )
+        done += len(weights)
+
+
 def _read(path: Path, reading: Reading, folder: _Folder) -> DataFile:
     account = Account()
     with opened(path, reading, account, folder) as source:
@@ -152,8 +172,9 @@ def _read(path: Path, reading: Reading, folder: _Folder) -> DataFile:
         if isinstance(source, Typed):
             account.skipped |= {x: source.reasons[x] for x in wanted if source.reasons[x]}
             store, kept = source.store, [x for x in wanted if not source.reasons[x]]
+            store = stores.WithCodes(store, reading.codes) if reading.codes else store
         else:
-            store, kept = collect(source, names, wanted, text, reading, account, folder)
+            store, kept = collect(source, names, wanted, text, reading, account, folder, not levels)
     for name in [*chosen, *weights, *(levels.levels if levels else ())]:
         if name in account.skipped:
             raise InputError(f"the column {name!r} is not numbers: {account.skipped[name]}")
@@ -175,6 +196,8 @@ def _read(path: Path, reading: Reading, folder: _Folder) -> DataFile:
         )
         return DataFile(found, store.rows, account)
     values = [name for name in kept if name not in weights]
+    for name in weights:
+        _check_weights(store, name, values)
     groups = find_groups(store, by, len(values)) if by else []
     part = FilePart(store, values, next(iter(weights), None), by, groups, len(values) == 1)
     if len(groups) > 1 and len(values) > 1:

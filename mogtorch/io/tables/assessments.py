@@ -47,7 +47,7 @@ def find_levels(names: Sequence[str], by: Sequence[str], assessed: bool | None) 
         name: BOUNDS[key] for name in names if (key := name.lower().replace("_", " ")) in BOUNDS
     }
     others = [name for name in names if name not in levels]
-    named = [name for name in others if name.lower() in LABELS]
+    named = [name for label in LABELS for name in others if name.lower() == label]
     return Columns(levels, list(by) or named[:1] or others[:3])
 
 

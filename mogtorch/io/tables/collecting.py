@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from mogtorch.io.tables import totals
 from mogtorch.io.tables.delimited import DelimitedText
 from mogtorch.io.tables.excel import Worksheet
 from mogtorch.io.tables.numbers import Converter
@@ -17,10 +18,6 @@ from mogtorch.io.tables.stores import Chunk, MemoryStore, ParquetStore, Store, a
 
 # Numbers past this many bytes go to a temporary file.
 HELD_BYTES = 1 << 28
-# A total matches its column to this, since both may be rounded, and dwarfs its values by this.
-TOTAL_TOLERANCE = 1e-3
-TOTAL_RATIO = 3
-TOTAL_ROWS = 1 << 22
 
 
 def collect(
@@ -31,22 +28,26 @@ def collect(
     reading: Reading,
     account: Account,
     folder: Callable[[], Path],
+    observations: bool,
 ) -> tuple[Store, list[str]]:
-    """The `wanted` columns as numbers and those in `text` as text; and which were numbers."""
+    """The `wanted` columns as numbers and those in `text` as text; and which were numbers.
+
+    Among `observations`, rows of totals are left out.
+    """
     places = {name: at for at, name in enumerate(names)}
     converter, held, rows = Converter(wanted, reading, source.points), list[Chunk](), 0
     with contextlib.ExitStack() as stack:
         writer = None
         for piece in source.pieces([places[name] for name in text]):
             as_text, before = not source.points or converter.has_commas, converter.saved()
-            columns = piece.columns(as_text)
-            values = converter.convert([columns[places[name]] for name in wanted], piece.first_row)
-            if converter.has_commas and not as_text:  # then 1.234 may be a thousand after all
-                converter.restore(before)
-                columns = piece.columns(True)
-                values = converter.convert(
-                    [columns[places[name]] for name in wanted], piece.first_row
-                )
+            for again in False, True:
+                columns: Any = piece.columns(as_text or again)
+                if observations:
+                    columns = totals.without_labelled(columns, piece.first_row, account)
+                values = converter.convert([columns[places[x]] for x in wanted], piece.first_row)
+                if as_text or again or not converter.has_commas:
+                    break
+                converter.restore(before)  # then 1.234 may be a thousand after all
             labels = {name: as_labels(columns[places[name]]) for name in text}
             chunk, count = _without_empty_rows(dict(zip(wanted, values, strict=True)) | labels)
             held.append(chunk)
@@ -68,7 +69,7 @@ def collect(
         )
     blank = {name for name, own in zip(wanted, converter.tallies, strict=True) if not own.numbers}
     kept = [name for name in kept if name not in blank or source.names[places[name]].strip()]
-    if _ends_in_totals(store, kept):
+    if observations and totals.ends_in_totals(store, kept):
         account.note("The last row holds the sums of the others, so it was left out.")
         store = dataclasses.replace(store, rows=rows - 1)
     return store, kept
@@ -103,20 +104,3 @@ def _without_empty_rows(chunk: Chunk) -> tuple[Chunk, int]:
         empty = empty[own]
     kept = np.delete(np.arange(count), empty)
     return {name: column.take(kept) for name, column in chunk.items()}, len(kept)
-
-
-def _ends_in_totals(store: Store, names: Sequence[str]) -> bool:
-    """Whether every number in the last row is the sum of its column, and not by coincidence."""
-    dwarfs = False
-    for name in names if store.rows > 2 else ():
-        total, largest, last = 0.0, 0.0, np.nan
-        with np.errstate(all="ignore"):
-            for chunk in store.chunks([name], (), TOTAL_ROWS):
-                values = np.r_[last, chunk[name]]
-                earlier, last = np.nan_to_num(values[:-1]), values[-1]
-                total, largest = total + earlier.sum(), max(largest, abs(earlier).max(initial=0))
-            if np.isfinite(last):
-                if not np.isclose(total, last, TOTAL_TOLERANCE, 0):
-                    return False
-                dwarfs |= abs(last) > TOTAL_RATIO * largest > 0
-    return dwarfs

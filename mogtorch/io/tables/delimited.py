@@ -49,7 +49,9 @@ class DelimitedText:
         for consumed, row in _rows(texts, self.delimiter, self._row):
             ends.append(lines[consumed - 1].end())
             rows.append(row)
-        self.names, start = find_layout(rows, reading, account)
+        # Unquoted, a field too many between commas is more likely a decimal comma.
+        row_names = self.delimiter != "," or any(text.startswith('"') for text in texts[:2])
+        self.names, start = find_layout(rows, reading, account, row_names)
         check_width(len(self.names))
         self._first = memoryview(data)[ends[start - 1] if start else lines[0].start() :]
         self._row += start
@@ -180,6 +182,12 @@ def delimiter_of(lines: Sequence[str]) -> str:
     if best == "," and one_number and (names or len({line.count(",") for line in later}) > 1):
         return "\t"  # one column, whose commas are in its numbers
     spaced = [line.split() for line in later]
+    counts = {len(re.findall("[^ ]+", line)) for line in [*names[-1:], *later]}
+    if not agreement(best)[0] and one_number and len(counts) == 1 and min(counts) > 1:
+        raise InputError(
+            f"{later[0].strip()!r} could be one number or several; settle it with "
+            "--delimiter space, or for one column --delimiter tab"
+        )
     if (
         not agreement(best)[0]
         and not one_number

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from mogtorch.errors import InputError
 from mogtorch.io.levels import read_level
+from mogtorch.io.tables.assessments import LABELS
 from mogtorch.io.tables.cells import MISSING, PLAIN, read_cell
 from mogtorch.io.tables.reading import Account, Reading
 
@@ -16,6 +17,7 @@ HEAD_ROWS = 80
 HEAD_COLUMNS = 200
 # Names that follow an empty row are trusted over this many rows above it, whatever those hold.
 MOST_ABOVE = 10
+YEARS = range(1800, 2200)
 
 Row = Sequence[str]
 
@@ -36,7 +38,10 @@ class _Line(NamedTuple):
     words: int
 
 
-def find_layout(rows: Sequence[Row], reading: Reading, account: Account) -> Layout:
+def find_layout(
+    rows: Sequence[Row], reading: Reading, account: Account, row_names: bool = False
+) -> Layout:
+    """With `row_names`, the first column may have no cell in the header, as R writes it."""
     used = [at for at, row in enumerate(rows) if any(cell.strip() for cell in row)]
     if not used:
         raise InputError("it is empty")
@@ -69,6 +74,8 @@ def find_layout(rows: Sequence[Row], reading: Reading, account: Account) -> Layo
     first = data[0] if data else lines[min(1, len(lines) - 1)]
     above = [line for line in lines if line.at < first.at] if data else lines[:1]
     for before, line, after in zip(lines[:MOST_ABOVE], lines[1:], lines[2:], strict=False):
+        if before.numbers == len(numeric) > 1:
+            break
         if line.at > before.at + 1 and line.words == len(numeric) and after in data and usual > 1:
             first, above = after, [line]
             break
@@ -89,9 +96,9 @@ def find_layout(rows: Sequence[Row], reading: Reading, account: Account) -> Layo
         )
     if skipped := [at for at in used if at < top]:
         text = " ".join(filter(None, (cell.strip() for cell in rows[skipped[0]])))[:40]
-        account.note(
-            f"Left out {len(skipped)} row{'s' * (len(skipped) > 1)} above the table: {text!r}."
-        )
+        lost = sum(x.at < top and x.numbers == len(numeric) and x.filled >= usual for x in data) > 1
+        said = f"Left out {len(skipped)} row{'s' * (len(skipped) > 1)} above the table: {text!r}."
+        (account.problems.append if lost else account.note)(said)
     if header is None:
         return Layout([""] * max(len(rows[at]) for at in used if at >= top), top)
     start = top + 1
@@ -102,7 +109,7 @@ def find_layout(rows: Sequence[Row], reading: Reading, account: Account) -> Layo
             f"Row {line.at + 1 + reading.skip_rows} holds words under the names and was left out."
         )
         start = line.at + 1
-    return Layout(_names(rows[top], later, width), start)
+    return Layout(_names(rows[top], later if row_names else [], width), start)
 
 
 def _kind(cell: str, absent: frozenset[str]) -> int:
@@ -136,11 +143,11 @@ def _holds_names(
             marked = any(marked for _, marked in levels) and not percent_data
             if marked or labelled or len(numbers) < len(cells):
                 return True
-    if cells == ["0"] or (
-        all(cell.isascii() and cell.isdigit() and len(cell) < 20 for cell in numbers)
-        and _rises(list(map(int, numbers)))
-    ):
-        account.note("The first row counts up, so it was read as names; --no-header overrides.")
+    whole = [int(x) for x in numbers if x.isascii() and x.isdigit() and len(x) < 20]
+    years = all(x in YEARS for x in whole) and _rises(whole[::-1])
+    counts = cells == ["0"] or (len(whole) == len(numbers) and (years or _rises(whole)))
+    if counts or row[0].strip().lower() in LABELS:
+        account.note("The first row's numbers were read as names; --no-header overrides.")
         return True
     account.note("The first row holds numbers, so it was read as data; --header overrides.")
     return False

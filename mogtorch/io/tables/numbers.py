@@ -51,7 +51,7 @@ class Converter:
         self.missing = [*MISSING, *(word.strip().lower() for word in reading.missing)]
         self.tallies = [_Tally(mark=reading.decimal) for _ in names]
         self._units = [""]
-        self._codes = [cell.with_point for word in reading.missing if (cell := read_cell(word))]
+        self._codes = reading.codes
 
     @property
     def has_commas(self) -> bool:

@@ -36,6 +36,8 @@ def opened(
 ) -> Iterator[Typed | Worksheet | DelimitedText]:
     """A pipe, or a packed file that must be read out of order, is copied to `folder` first."""
     given = path
+    if path.is_dir():
+        raise InputError("it is a folder; for Parquet in parts, fit a Dask DataFrame of it")
     with contextlib.ExitStack() as stack:
         file: Any = sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))
         if not path.is_file() or str(path) == "-":

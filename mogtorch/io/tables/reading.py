@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from mogtorch import terminal
 from mogtorch.errors import InputError
+from mogtorch.io.tables.cells import read_cell
 from mogtorch.names import nearest
 
 MOST_COLUMNS = 1_000_000
@@ -27,6 +28,11 @@ class Reading:
     decimal: str | None = None
     encoding: str | None = None
     missing: tuple[str, ...] = ()
+
+    @property
+    def codes(self) -> list[float]:
+        """The numbers that mean a missing value."""
+        return [cell.with_point for word in self.missing if (cell := read_cell(word))]
 
 
 @dataclass

@@ -57,6 +57,25 @@ class MemoryStore(Store):
         return digest.hexdigest()
 
 
+class WithCodes(Store):
+    """Another store, in which some numbers mean a missing value."""
+
+    def __init__(self, store: Store, codes: Sequence[float]) -> None:
+        self.store, self.codes = store, codes
+        self.rows, self.shared, self.single = store.rows, store.shared, store.single
+
+    def chunks(self, numbers: Sequence[str], text: Sequence[str], rows: int) -> Iterator[Chunk]:
+        for chunk in self.store.chunks(numbers, text, rows):
+            for name in numbers:
+                own = chunk[name]
+                codes = np.array(self.codes, own.dtype if own.dtype.kind == "f" else float)
+                chunk[name] = np.where(np.isin(own, codes), np.nan, own)
+            yield chunk
+
+    def digest(self) -> str:
+        return f"{self.store.digest()} {sorted(self.codes)}"
+
+
 @dataclass
 class FileStore(Store):
     """`places` has each column's position in the file."""

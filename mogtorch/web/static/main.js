@@ -118,6 +118,11 @@ byId("add-variable").addEventListener("click", () => {
   byId("name").focus();
   byId("name").select();
 });
+document.addEventListener("keydown", (event) => {
+  if (!(event.ctrlKey || event.metaKey) || event.key !== "z" || event.shiftKey || byId("exports").open) return;
+  event.preventDefault();
+  byId("undo").click();
+});
 form.listen(edited);
 transfer.listen(showVariable);
 store.follow(showVariable);

@@ -45,9 +45,9 @@ function paste(event, changed) {
     const target = store.entry();
     const { column, variables } = await post("paste", text);
     if (target !== store.entry()) throw new Error("another variable was chosen meanwhile");
-    if (column) fillDown(cell ?? [0, 1], column);
-    else if (variables.length > 1) store.add(variables, true);
-    else if (cell && variables[0].points.length === 1) store.change(({ points }) => (points[cell[0]] = variables[0].points[0]));
+    if (column) fillDown(cell ?? [0, 1], column.map((text) => [text]));
+    else if (variables.length > 1 || variables[0].name) store.add(variables, true);
+    else if (cell && (cell[0] > 0 || variables[0].points.length === 1)) fillDown([cell[0], 0], variables[0].points);
     else {
       const { points, lower, upper } = variables[0];
       store.change((entry) => Object.assign(entry, { points }, lower && { lower }, upper && { upper }));
@@ -58,7 +58,7 @@ function paste(event, changed) {
 
 function fillDown([row, side], lines) {
   if (row + lines.length > store.MOST_POINTS) throw new Error(`a variable may have at most ${store.MOST_POINTS} points`);
-  store.change(({ points }) => lines.forEach((line, at) => ((points[row + at] ??= ["", ""])[side] = line)));
+  store.change(({ points }) => lines.forEach((line, at) => (points[row + at] ??= ["", ""]).splice(side, line.length, ...line)));
 }
 
 async function open(file, changed) {

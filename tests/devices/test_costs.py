@@ -1,0 +1,108 @@
+"""What a GPU pays for: operations launched, reads back to the host, and memory."""
+
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import mogtorch as mt
+from mogtorch.fitting import em, schedule
+from mogtorch.kernels.interface import Grid
+from mogtorch.kernels.plain import hot_pass
+from tests.samples import close, untidy
+
+# Their results, or the shapes of those, depend on values.
+READS = {
+    "_local_scalar_dense",
+    "nonzero",
+    "masked_select",
+    "_unique2",
+    "repeat_interleave",
+    "equal",
+}
+
+
+class Counter(TorchDispatchMode):
+    operations = reads = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        name = function.overloadpacket.__name__
+        masks = name in ("index", "index_put_") and any(
+            x is not None and x.dtype == torch.bool for x in args[1]
+        )
+        self.operations += 1
+        self.reads += name in READS or masks
+        return function(*args, **kwargs or {})
+
+
+def columns(count, device):
+    return torch.tensor(np.stack([untidy(seed, 400) for seed in range(count)], 1), device=device)
+
+
+def operations(source):
+    with Counter() as counter:
+        mt.fit(source, max_size=4, backend="torch")
+    return counter.operations
+
+
+def test_operations_do_not_grow_with_the_variables(device, as_gpu):
+    few, others = columns(8, device), columns(1280, device)
+    many = few.repeat(1, 40)
+    with as_gpu():
+        operations(few)  # fills the caches
+        assert operations(many) == operations(few)
+        assert operations(dict(enumerate(many.T))) == operations(dict(enumerate(few.T)))
+        # Different variables cost what the slowest of them does, with its second, finer summary.
+        assert operations(others) < 1.2 * operations(others[:, :320])
+
+
+def test_em_reads_back_once_in_eight_iterations(device, as_gpu, monkeypatch):
+    values = columns(64, device).T.nan_to_num(0).contiguous()
+    values = (values - values.mean(1, keepdim=True)) / values.std(1, keepdim=True)
+    ones, rows = torch.ones_like(values), torch.arange(64, device=device)
+    grid = Grid(values, ones / 400, -3 * ones, torch.full_like(rows, 400))
+    start = values.new_tensor([[-1.1] * 3, [-1, 0.1, 1], [0] * 3]).unsqueeze(1).repeat(1, 64, 1)
+    goal, passes = em.Goal(1e-13 * ones[:, 0], 200, None), []
+    expected = em.descend(hot_pass, grid, rows, start, goal)
+
+    def counted(*arguments):
+        passes.append(len(arguments[1]))
+        return hot_pass(*arguments)
+
+    for name in ("tolist", "numpy", "cpu"):
+        monkeypatch.setattr(torch.Tensor, name, None)
+    with as_gpu(), Counter() as counter:
+        found = em.descend(counted, grid, rows, start, goal)
+        em.plain_steps(hot_pass, grid, rows, start, 20)
+    monkeypatch.undo()
+    assert 0 < counter.reads <= (len(passes) + 1) // 2 // 8
+    assert passes[-1] < passes[0]
+    close(found.loss.cpu(), expected.loss.cpu(), atol=1e-12)
+
+
+def test_blocks_follow_free_memory_and_shrink_when_it_runs_out(device, as_gpu, monkeypatch):
+    table, take_in, tried = columns(24, device), schedule.take_in, []
+    expected = mt.fit(table, max_size=3).cross_entropy.cpu()
+
+    def blocks(free):
+        done = [0]
+        with as_gpu(free):
+            fit = mt.fit(table, max_size=3, progress=lambda count, total: done.append(count))
+        close(fit.cross_entropy.cpu(), expected, atol=1e-8)
+        return np.diff(done).tolist()
+
+    def short_of_memory(values, *rest):
+        tried.append(len(values))
+        if len(values) > room:
+            raise torch.OutOfMemoryError
+        return take_in(values, *rest)
+
+    assert blocks(1 << 33) == [24]
+    assert blocks(128 * 400 * 10) == [10, 10, 4]
+    monkeypatch.setattr(schedule, "take_in", short_of_memory)
+    room = 5
+    assert sum(blocks(1 << 33)) == 24
+    assert tried[:4] == [24, 12, 6, 3]
+    room = 0
+    with pytest.raises(mt.Error, match="no room even for one variable of 400 values"):
+        blocks(1 << 33)
