@@ -5,7 +5,8 @@ import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeVar
 
 import torch
 
@@ -17,7 +18,7 @@ _local = threading.local()
 
 def available() -> int:
     """How many threads the caller may use: PyTorch's count, or 1 inside a worker."""
-    return 1 if getattr(_local, "is_worker", False) else torch.get_num_threads()
+    return 1 if hasattr(_local, "turn") else torch.get_num_threads()
 
 
 def can_confine_torch() -> bool:
@@ -31,15 +32,23 @@ def map_in_threads(function: Callable[[Item], Result], items: Sequence[Item]) ->
     if workers <= 1:
         yield from map(function, items)
         return
-    pool = ThreadPoolExecutor(workers, "mogtorch", initializer=_become_worker)
+    pool = ThreadPoolExecutor(workers, "mogtorch", _become_worker, (threading.Lock(),))
     try:
         yield from pool.map(function, items)
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def _become_worker() -> None:
-    _local.is_worker = True
+def alone(wanted: bool) -> AbstractContextManager[Any]:
+    """Keeps a worker apart from the others that want it.
+
+    Two threads of small tensor operations trade the GIL at each, and take longer than in turn.
+    """
+    return getattr(_local, "turn", nullcontext()) if wanted else nullcontext()
+
+
+def _become_worker(turn: Any) -> None:
+    _local.turn = turn
     torch.get_num_threads()  # PyTorch sets a thread up on first use, which would undo the limits
     for limit in _thread_limits():
         limit(1)

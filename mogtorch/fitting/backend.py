@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from mogtorch.errors import InputError, warn
-from mogtorch.fitting import checks, em, starts
+from mogtorch.fitting import checks, em, power, starts
 from mogtorch.fitting.kernels import Kernels
 from mogtorch.kernels import plain, products
 from mogtorch.kernels.checked import Checked
@@ -26,6 +26,7 @@ def around(hot_pass: HotPass) -> Kernels:
     """The plain form of every stage, on this hot pass."""
     return Kernels(
         hot_pass,
+        power.loss_slope,
         functools.partial(em.plain_steps, hot_pass),
         functools.partial(em.descend, hot_pass),
         starts.shortfalls,
@@ -87,7 +88,7 @@ def _attempt(load: Callable[[], Any]) -> Any:
 
 def _load_fused() -> Kernels:
     from mogtorch.fitting.fused import bins as scans
-    from mogtorch.fitting.fused import checks, em, starts
+    from mogtorch.fitting.fused import checks, em, power, starts
     from mogtorch.kernels import fused, sorting
 
     # One pass compiles now, so that a failure shows before any work.
@@ -96,11 +97,12 @@ def _load_fused() -> Kernels:
     fused.hot_pass(Grid(ones[0], ones[0], ones[0], first + 1), first, ones, Detail.CURVATURE)
     return Kernels(
         fused.hot_pass,
+        power.loss_slope,
         em.plain_steps,
         em.descend,
         starts.shortfalls,
         checks.log_likelihood,
-        bins.Scans(scans.moments, scans.clumped),
+        bins.Scans(scans.even_cuts, scans.moments, scans.clumped),
         sorting.fastest(),
     )
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from mogtorch import devices
+from mogtorch import devices, threads
 from mogtorch.distributions.mixed import Atoms
 from mogtorch.fitting import checks
 from mogtorch.fitting.criteria import Within
@@ -23,6 +23,8 @@ from mogtorch.fitting.validation import held_out_losses
 from mogtorch.sources.law import Curve
 from mogtorch.sources.summary import Summary
 
+# A round with fewer points spends its time in Python.
+FEW_POINTS = 1 << 14
 # When a power's tail is too heavy, the next try has at least twice that power, and at least this.
 LIGHTER_POWER = 0.05
 # Points of the source's CDF that a fit keeps for its pictures, and that `Within` checks.
@@ -63,11 +65,14 @@ class Block:
         while bool(pending.any()):
             rows = self._next_rows(pending)
             level = int(self.resolution[rows[0]])
-            summary = self.data.summary(rows, level, self.options.power is not None)
-            self.resolution[rows[summary.crowded]] *= FINER
-            ready = (~summary.crowded).nonzero().squeeze(1)
-            if len(ready) == 0:
-                continue
+            with threads.alone(len(rows) * level < FEW_POINTS):
+                self._round(rows, level, pending)
+
+    def _round(self, rows: Tensor, level: int, pending: Tensor) -> None:
+        summary = self.data.summary(rows, level, self.options.power is not None)
+        self.resolution[rows[summary.crowded]] *= FINER
+        ready = (~summary.crowded).nonzero().squeeze(1)
+        if len(ready):
             rows = rows[ready]
             coarse, heavy = self._attempt(rows, summary.take(ready), level)
             self.resolution[rows[coarse]] *= FINER
@@ -90,7 +95,7 @@ class Block:
             options.method == "moments" and options.for_samples
         ):  # a summary keeps only three moments
             summary = data.summary(rows, int(data.full_resolution.max()), False)
-        scales = make_scales(summary, allowed, both=auto)
+        scales = make_scales(summary, allowed, auto, kernels.loss_slope)
         choice = choose(kernels, scales, evidence, options)
         error = self._record(rows, resolution, scales, choice)
         summarised = data.full_resolution[rows] > resolution
@@ -98,7 +103,7 @@ class Block:
 
         if options.exact and bool((summarised & ~coarse).any()):
             everything = data.summary(rows, int(data.full_resolution.max()), False)
-            whole = make_scales(everything, allowed, both=auto)
+            whole = make_scales(everything, allowed, auto, kernels.loss_slope)
             starts = [carry_over(rung, scales, whole, rung.rows) for rung in choice.ladder]
             self._record(rows, resolution, whole, choose(kernels, whole, evidence, options, starts))
         if not (auto and options.for_samples):

@@ -1,5 +1,6 @@
 """Which variables can take a power, and the search for the power of equation 9."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -23,6 +24,8 @@ MAX_STEPS = 60
 FIRST_STEP = 0.05
 # Secant steps converge faster than linearly, so the error after such a step is far smaller.
 STEP_TOLERANCE = 1e-7
+
+LossSlope = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
 
 
 class PowerRange(NamedTuple):
@@ -71,20 +74,28 @@ def power_range(ends: Tensor, lower: Tensor, upper: Tensor, options: Options) ->
     return PowerRange(lower, upper, origin, least.clamp(min=low), largest.clamp(max=high))
 
 
-def fit_transform(values: Tensor, weights: Tensor, allowed: PowerRange) -> PowerTransform:
+def loss_slope(
+    log_x: Tensor, weights: Tensor, rows: Tensor, power: Tensor, drop: Tensor | None = None
+) -> Tensor:
+    """The gradient of equation 9 for some rows, each at its own power."""
+    with torch.enable_grad():
+        power = power.detach().requires_grad_()
+        loss = power_loss(power, log_x[rows], weights[rows], None if drop is None else drop[rows])
+        return torch.autograd.grad(loss.sum(), power)[0]
+
+
+def fit_transform(
+    values: Tensor, weights: Tensor, allowed: PowerRange, slope: LossSlope = loss_slope
+) -> PowerTransform:
     """The transform that brings each row of weighted points closest to one Gaussian."""
     log_x, signed = logarithm(values, allowed.origin, allowed.upper)
     log_scale = (weights * log_x).sum(1, keepdim=True) * ~signed
     log_x = log_x - log_scale
-    drop = 2.0 * (signed & (log_x < 0)) if bool(signed.any()) else None
+    if bool(signed.any()):
+        slope = functools.partial(loss_slope, drop=2.0 * (signed & (log_x < 0)))
 
     def gradient(power: Tensor, rows: Tensor) -> Tensor:
-        with torch.enable_grad():
-            power = power.detach().requires_grad_()
-            loss = power_loss(
-                power, log_x[rows], weights[rows], None if drop is None else drop[rows]
-            )
-            return torch.autograd.grad(loss.sum(), power)[0]
+        return slope(log_x, weights, rows, power)
 
     power = allowed.low
     if not bool((allowed.low == allowed.high).all()):

@@ -12,7 +12,7 @@ from mogtorch.distributions.fitted import FittedDistribution
 from mogtorch.distributions.mixed import Atoms
 from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.distributions.transform import PowerTransform
-from mogtorch.fitting.power import PowerRange, fit_transform
+from mogtorch.fitting.power import LossSlope, PowerRange, fit_transform, loss_slope
 from mogtorch.kernels.interface import Grid
 from mogtorch.sources.summary import Summary
 
@@ -46,7 +46,9 @@ class Scales(NamedTuple):
     count: Tensor  # type: ignore[assignment]  # hides tuple.count
 
 
-def make_scales(summary: Summary, allowed: PowerRange, both: bool) -> Scales:
+def make_scales(
+    summary: Summary, allowed: PowerRange, both: bool, slope: LossSlope = loss_slope
+) -> Scales:
     """Rows for the variables' own scales, then rows for their powers.
 
     A variable that can take a power gets its own scale too only if `both`.
@@ -58,18 +60,18 @@ def make_scales(summary: Summary, allowed: PowerRange, both: bool) -> Scales:
     powered, plain = can.nonzero().squeeze(1), (~can | both).nonzero().squeeze(1)
     variable = torch.cat([plain, powered])
 
-    power = fit_transform(values[powered], weights[powered], allowed.take(powered))
+    power = fit_transform(values[powered], weights[powered], allowed.take(powered), slope)
     identity = (count + math.nan, torch.ones_like(count), allowed.lower, allowed.upper)
     pairs = zip(identity, power.parameters, strict=True)
     transform = PowerTransform(*(torch.cat([own[plain], other]) for own, other in pairs))
     columns = power.map(lambda part: part.unsqueeze(1))
     y, log_slope = columns.with_log_slope(values[powered])
-    steps, slope = _spacing(values, counts, lengths), log_slope.exp()
+    steps, stretch = _spacing(values, counts, lengths), log_slope.exp()
     # Under a power, no step spans more than a unit of log x: near a bound the slope overstates it,
     # and a wider component on a lone outlier would inflate the mean.
     unit = columns.log_ratio(values[powered])[1].neg().exp()
-    steps = torch.cat([steps[plain], steps[powered].minimum(unit) * slope])
-    widths = torch.cat([widths[plain], widths[powered] * slope])
+    steps = torch.cat([steps[plain], steps[powered].minimum(unit) * stretch])
+    widths = torch.cat([widths[plain], widths[powered] * stretch])
     log_slope = pad((weights[powered] * log_slope).sum(1), (len(plain), 0))
 
     weights, lengths = weights[variable], lengths[variable]

@@ -10,7 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mogtorch.kernels.compiling import compiled
+from mogtorch.kernels.compiling import compiled, inner
+from mogtorch.kernels.lanes import WIDTH, Pointer, at, filled, if_below, load_before, store
 
 # Two counting passes order the values by a key of twice this many bits.
 BITS = 11
@@ -23,11 +24,11 @@ MOVES = 4
 
 def radix_sort(rows: np.ndarray) -> None:
     """Sort each row of a float64 array in place, NaN last."""
-    if not SHORTEST <= rows.shape[1] <= LONGEST:
+    if not (SHORTEST <= rows.shape[1] <= LONGEST and rows.flags.c_contiguous):
         rows.sort()
         return
     done = np.zeros(len(rows), bool)
-    _radix(rows, np.fmin.reduce(rows, 1), np.fmax.reduce(rows, 1), done)
+    _radix(rows, done)
     rows[~done] = np.sort(rows[~done])
 
 
@@ -42,18 +43,34 @@ def fastest() -> Callable[[np.ndarray], None]:
     return min(sorts, key=seconds)
 
 
+@inner
+def _ends(row: Pointer, n: int, spare: Pointer) -> tuple[float, float]:
+    """The least and the greatest value that is not NaN."""
+    low, high = filled(np.inf), filled(-np.inf)
+    for j in range(0, n, WIDTH):
+        x = load_before(row, j, n, np.nan)
+        low, high = if_below(x, low, x, low), if_below(high, x, x, high)
+    store(spare, 0, low)
+    store(spare, WIDTH, high)
+    least, most = np.inf, -np.inf
+    for lane in range(WIDTH):
+        least, most = min(least, spare[lane]), max(most, spare[WIDTH + lane])
+    return least, most
+
+
 @compiled
-def _radix(rows: np.ndarray, least: np.ndarray, most: np.ndarray, done: np.ndarray) -> None:
+def _radix(rows: np.ndarray, done: np.ndarray) -> None:
     n = rows.shape[1]
     buckets = 1 << BITS
     top = float(buckets * buckets - 1)  # the key of NaN
     keys, spare_keys, spare = np.empty(n, np.uint32), np.empty(n, np.uint32), np.empty(n)
     low, high = np.empty(buckets, np.uint32), np.empty(buckets, np.uint32)
-    for at in range(len(rows)):
-        row, origin = rows[at], least[at]
-        if not 1e-290 < most[at] - origin < 1e290:
+    for index in range(len(rows)):
+        row = rows[index]
+        origin, most = _ends(at(rows, index * n), n, at(spare, 0))
+        if not 1e-290 < most - origin < 1e290:
             continue
-        factor = (top - 2) / (most[at] - origin)
+        factor = (top - 2) / (most - origin)
         for j in range(n):
             key = (row[j] - origin) * factor
             keys[j] = np.int32(key if key < top else top)
@@ -88,4 +105,4 @@ def _radix(rows: np.ndarray, least: np.ndarray, most: np.ndarray, done: np.ndarr
                 moves += j - hole
                 if moves > MOVES * n:
                     break
-        done[at] = moves <= MOVES * n
+        done[index] = moves <= MOVES * n

@@ -42,8 +42,9 @@ MOST_GROWTH = 2
 
 
 class Scans(NamedTuple):
-    """Forms of `moments` and `clumped`, which read all the values."""
+    """Forms of the three functions that read the values."""
 
+    even_cuts: Callable[[Tensor, Tensor, int, bool], Tensor]
     moments: Callable[[Points, Tensor], Tensor]
     clumped: Callable[[Points, Tensor, Tensor, int], Tensor]
 
@@ -57,7 +58,7 @@ def cut(
     variables would need too many more.
     """
     cumulative = points.weights.cumsum(1)
-    cuts = _even_cuts(points.values, cumulative, bins, logarithmic)
+    cuts = scans.even_cuts(points.values, cumulative, bins, logarithmic)
     ranks = cumulative - points.weights / 2
     width = points.values.shape[1]
     rows = torch.arange(len(cuts), device=cuts.device)
@@ -81,20 +82,24 @@ def cut(
     return cuts, crowded
 
 
-def _even_cuts(values: Tensor, cumulative: Tensor, bins: int, logarithmic: bool) -> Tensor:
-    """Cuts that give every bin about the same error, if the density is smooth."""
-    rows, width = values.shape
-    steps = torch.arange(bins + 1, dtype=values.dtype, device=values.device)
-
-    # Survey the data in stretches between ranks that are closer in the tails.
+def survey(cumulative: Tensor, bins: int) -> tuple[Tensor, Tensor]:
+    """Posts at ranks that are closer in the tails: their indices, and each stretch's mass term."""
+    steps = torch.arange(bins + 1, dtype=cumulative.dtype, device=cumulative.device)
     ranks = torch.sin((steps + OFFSET) * (math.pi / 2 / bins)) ** 2
     ranks[0], ranks[-1] = 0.0, 1.0
-    index = torch.searchsorted(cumulative, cumulative[:, -1:] * ranks).clamp_(max=width - 1)
+    index = torch.searchsorted(cumulative, cumulative[:, -1:] * ranks)
+    index[:, -1] = cumulative.shape[1] - 1
+    return index.clamp_(max=cumulative.shape[1] - 1), ranks.diff() ** MASS_EXPONENT
+
+
+def even_cuts(values: Tensor, cumulative: Tensor, bins: int, logarithmic: bool) -> Tensor:
+    """Cuts that give every bin about the same error, if the density is smooth."""
+    (rows, width), (index, masses) = values.shape, survey(cumulative, bins)
+    steps = torch.arange(bins + 1, dtype=values.dtype, device=values.device)
     posts = values.gather(1, index.expand(rows, -1))
-    posts[:, -1] = values[:, -1]
     logs = torch.where((posts[:, :1] > 0) & logarithmic, posts, 1.0).log()
     widths = torch.stack([posts, logs]).diff(dim=2)
-    need = ranks.diff() ** MASS_EXPONENT * widths ** (1 - MASS_EXPONENT)
+    need = masses * widths ** (1 - MASS_EXPONENT)
     need = need / torch.where(need > 0, need, math.nan).nanmedian(2, keepdim=True).values
     at_end = (steps[:-1] < END_STRETCHES) | (steps[:-1] >= bins - END_STRETCHES)
     need = need.nan_to_num(0.0).amax(0).clamp(max=MOST).clamp(min=FEWEST).maximum(at_end)
@@ -167,7 +172,7 @@ def moments(points: Points, cuts: Tensor) -> Tensor:
     return torch.stack(sums + [_bin_sums(term.mul_(offsets), sizes) for _ in range(2)])
 
 
-PLAIN = Scans(moments, clumped)
+PLAIN = Scans(even_cuts, moments, clumped)
 
 
 def _deviant_ratio(deviance: Tensor) -> Tensor:

@@ -106,8 +106,8 @@ def sort_points(
         occurrences = torch.where(counted, weights, ones)
     else:
         weights = occurrences = ones
-    gaps = values.diff(dim=1)
-    if n > 1 and bool(gaps.amin() > 0):  # false with NaN too
+    own = values.numpy() if devices.is_cpu(values.device) else values
+    if n > 1 and bool((own[:, 1:] > own[:, :-1]).all()):  # false with NaN too
         return Points(values, weights, torch.full((rows,), n, device=values.device)), occurrences
 
     present = ~values.isnan()

@@ -78,6 +78,7 @@ def test_each_fused_stage_equals_its_plain_form(seed, monkeypatch):
 
     own = backend.PLAIN
     compared = own._replace(
+        loss_slope=both("power", fast.loss_slope, own.loss_slope),
         plain_steps=both("steps", fast.plain_steps, own.plain_steps, lambda x: x[0]),
         descend=both("descend", fast.descend, own.descend, lambda x: x.loss),
         shortfalls=both("starts", fast.shortfalls, own.shortfalls, lambda x: x[1:]),
@@ -90,7 +91,7 @@ def test_each_fused_stage_equals_its_plain_form(seed, monkeypatch):
     table["clump"] = np.r_[untidy(0, n - 40), 1e-4 * untidy(1, 40)]
     options = {"upper": {"7": 1}, "weights": {"1": np.linspace(1, 2, len(table["1"]))}}
     plain_fit, fused_fit = (mt.fit(table, backend=x, **options) for x in ("torch", "numba"))
-    assert len(called) == 6
+    assert len(called) == 8
     for name in table:
         same_fit(fused_fit[name], plain_fit[name])
 

@@ -1,4 +1,4 @@
-"""`bins.moments` and `bins.clumped`."""
+"""`bins.Scans`."""
 
 import math
 from typing import Any
@@ -7,12 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mogtorch.kernels.compiling import compiled, run_rows
+from mogtorch.kernels.compiling import compiled, inner, run_rows
 from mogtorch.kernels.fused import arrays_of, points_of
 from mogtorch.kernels.interface import Grid
-from mogtorch.kernels.lanes import WIDTH, at, filled, load_before, total
+from mogtorch.kernels.lanes import WIDTH, Pointer, at, filled, load_before, total
 from mogtorch.sources import bins
 from mogtorch.sources.points import Points
+
+
+def even_cuts(values: Tensor, cumulative: Tensor, count: int, logarithmic: bool) -> Tensor:
+    index, masses = bins.survey(cumulative, count)
+    cuts, arguments = index.new_empty(len(values), count + 1), (values, index, masses, logarithmic)
+    run_rows(_even_cuts, len(values), 64 * count, 4 * (count + WIDTH + 1), *arguments, cuts)
+    return cuts
 
 
 def moments(points: Points, cuts: Tensor) -> Tensor:
@@ -29,6 +36,75 @@ def clumped(points: Points, ranks: Tensor, cuts: Tensor, full_scan: int) -> Tens
     grid, width = arrays_of(Grid(values, weights, ranks, lengths)), values.shape[1]
     run_rows(_clumped, len(cuts), width, width, grid, cuts, full_scan, marked)
     return marked
+
+
+@compiled
+def _even_cuts(
+    first: int,
+    last: int,
+    work: np.ndarray,
+    values: np.ndarray,
+    index: np.ndarray,
+    masses: np.ndarray,
+    logarithmic: bool,
+    cuts: np.ndarray,
+) -> None:
+    count, width = len(masses), values.shape[1]
+    size = count + WIDTH + 1
+    posts, need, own, spare = at(work, 0), at(work, size), at(work, 2 * size), at(work, 3 * size)
+    for row in range(first, last):
+        x, places = at(values, row * width), at(index, min(row, len(index) - 1) * (count + 1))
+        for k in range(count + 1):
+            posts[k] = spare[k] = x[places[k]]
+            need[k] = 1.0 if min(k, count - 1 - k) < bins.END_STRETCHES else bins.FEWEST
+        for scale in range(2 if logarithmic and posts[0] > 0 else 1):
+            for k in range((count + 1) * scale):
+                spare[k] = math.log(posts[k])
+            for k in range(count):
+                own[k] = masses[k] * (spare[k + 1] - spare[k]) ** (1 - bins.MASS_EXPONENT)
+            median = _positive_median(own, count, spare)
+            for k in range(count):
+                need[k] = max(need[k], min(own[k] / median, bins.MOST))
+
+        whole = below = 0.0
+        for k in range(count):
+            whole += need[k]
+        stretch, cuts[row, 0], cuts[row, count] = 0, 0, width
+        for k in range(1, count):
+            wanted = whole * ((k + bins.OFFSET) / count)
+            while below + need[stretch] < wanted:
+                below, stretch = below + need[stretch], stretch + 1
+            start, stop = posts[stretch], posts[stretch + 1]
+            target = start + (wanted - below) / need[stretch] * (stop - start)
+            place, left = places[stretch], places[stretch + 1] - places[stretch] + 1
+            if target <= start:  # which may repeat
+                place, left = 0, place + 1
+            while left > 1:
+                place += left // 2 * (x[place + left // 2 - 1] < target)
+                left -= left // 2
+            cuts[row, k] = max(place, cuts[row, k - 1])
+
+
+@inner
+def _positive_median(numbers: Pointer, count: int, spare: Pointer) -> float:
+    """The lower one, by selection; infinite if none is positive."""
+    used = 0
+    for k in range(count):
+        spare[used] = numbers[k]
+        used += numbers[k] > 0
+    wanted = (used - 1) // 2
+    while used:
+        pivot, less, equal = spare[used // 2], 0, 0
+        for k in range(used):
+            less, equal = less + (spare[k] < pivot), equal + (spare[k] == pivot)
+        if less <= wanted < less + equal:
+            return float(pivot)
+        lower, kept = wanted < less, 0
+        for k in range(used):
+            spare[kept] = number = spare[k]
+            kept += number < pivot if lower else number > pivot
+        used, wanted = kept, wanted if lower else wanted - less - equal
+    return np.inf
 
 
 @compiled

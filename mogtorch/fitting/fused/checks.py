@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from mogtorch.fitting import checks
+from mogtorch.fitting.fused.power import NEARLY_ZERO
 from mogtorch.kernels.arithmetic import exp_less, log
 from mogtorch.kernels.compiling import compiled, run_rows
 from mogtorch.kernels.fused import (
@@ -25,8 +26,6 @@ from mogtorch.sources.points import Points
 
 # Our logarithm needs its argument within this factor of 1.
 _RANGE = 1e300
-# A power this small gives the logarithm to every digit.
-_NEARLY_ZERO = 1e-150
 
 
 def log_likelihood(points: Points, transform: Tensor, parameters: Tensor) -> Tensor:
@@ -66,7 +65,7 @@ def _kernel(
         if not (upper == np.inf and least * _RANGE > 1 and most < _RANGE and scale * _RANGE > 1):
             found[row] = np.nan
             continue
-        power = power if abs(power) > _NEARLY_ZERO else _NEARLY_ZERO
+        power = power if abs(power) > NEARLY_ZERO else NEARLY_ZERO
         likelihood, log_slope, log_scale = 0.0, filled(0.0), math.log(scale)
         for start in range(0, length, TILE):
             n = min(TILE, length - start)
@@ -76,7 +75,7 @@ def _kernel(
                 store(y, j, log_ratio)
                 weight = load_before(weights, start + j, length, 0.0)
                 log_slope += weight * (log_ratio * (power - 1) - log_scale)
-            if power != _NEARLY_ZERO:
+            if power != NEARLY_ZERO:
                 for j in range(0, n, WIDTH):
                     store(y, j, exp_less(load(y, j) * power, 1.0) * (1 / power))
             part = y, at(weights, start), y, n
