@@ -10,7 +10,7 @@ import torch
 import mogtorch as mt
 from benchmarks.timing import timed
 from benchmarks.workloads import synthetic_table
-from mogtorch.fitting import backend, checks, scales, sizes, starts
+from mogtorch.fitting import backend, checks, em, scales, sizes, starts
 from mogtorch.fitting.data import SampleData
 from mogtorch.fitting.intake import take_in
 from mogtorch.sources.table import CPU, Table
@@ -26,7 +26,7 @@ def stages() -> dict[str, list[Any]]:
         "Summaries": [SampleData.summary],
         "Powers": [scales.make_scales],
         "Starts": [starts.propose, kernels.shortfalls],
-        "EM from every start": [kernels.plain_steps],
+        "EM from every start": [kernels.plain_steps, em.one_step],
         "Newton steps from the best": [kernels.descend],
         "Scoring the sizes": [sizes._Board.enter],
         "The loss on all the data": [checks.loss_on],

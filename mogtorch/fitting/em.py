@@ -78,11 +78,14 @@ def maximize(parameters: Tensor, sums: Tensor) -> Tensor:
 def plain_steps(
     hot_pass: HotPass, grid: Grid, variable: Tensor, parameters: Tensor, steps: int
 ) -> tuple[Tensor, Tensor]:
-    """Unaccelerated EM. The loss returned is that before the last step."""
+    """Unaccelerated EM, and the loss where it ends."""
     for _ in range(steps):
-        statistics = hot_pass(grid, variable, parameters, Detail.SUMS)
-        parameters = maximize(parameters, statistics.sums)
-    return parameters, -statistics.log_likelihood
+        parameters = one_step(hot_pass, grid, variable, parameters)
+    return parameters, -hot_pass(grid, variable, parameters, Detail.LIKELIHOOD).log_likelihood
+
+
+def one_step(hot_pass: HotPass, grid: Grid, variable: Tensor, parameters: Tensor) -> Tensor:
+    return maximize(parameters, hot_pass(grid, variable, parameters, Detail.SUMS).sums)
 
 
 def descend(
@@ -127,7 +130,7 @@ def descend(
             index, variable, dampings, going = (x[kept] for x in (index, variable, dampings, going))
             parameters, step, now = parameters[:, kept], step.take(kept), now.take(kept)
 
-        trial, _ = plain_steps(hot_pass, grid, variable, step.parameters, 1)
+        trial = one_step(hot_pass, grid, variable, step.parameters)
         then = hot_pass(grid, variable, trial, Detail.CURVATURE)
         gain = then.log_likelihood - now.log_likelihood
         # A floor that rises under a component may cost up to that component's weight.

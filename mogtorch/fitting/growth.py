@@ -29,7 +29,7 @@ class Rung(NamedTuple):
 
 
 class Effort(NamedTuple):
-    """Every start gets `screening` steps of plain EM, and the best `kept` go on for `cycles`."""
+    """Every start gets `screening` steps of plain EM, the best `kept` one more and `cycles`."""
 
     up_to_count: float
     screening: int
@@ -39,7 +39,7 @@ class Effort(NamedTuple):
 
 # Local optima differ by some nats in all, which matters the more to each observation the fewer
 # there are. The first level also serves a size that the user fixed.
-EFFORTS = (Effort(400, 6, 5, 40), Effort(5000, 3, 2, 20), Effort(math.inf, 2, 1, 12))
+EFFORTS = (Effort(400, 5, 5, 40), Effort(5000, 2, 2, 20), Effort(math.inf, 1, 1, 12))
 
 
 def grow(
@@ -67,6 +67,7 @@ def grow(
         starts, _ = _lowest(*screened, tried, effort.kept)
 
         each = some.repeat_interleave(effort.kept)
+        starts = em.one_step(kernels.hot_pass, scales.grid, rows[each], starts)
         tolerance = SEARCH_NATS / scales.count[rows[each]]
         goal = em.Goal(tolerance, effort.cycles, bar[each] if bar is not None and level else None)
         descent = kernels.descend(scales.grid, rows[each], starts, goal, em.FIRST_DAMPING)

@@ -61,7 +61,7 @@ def choose(
     by_moments = rows < 0
     for size in range(1, board.largest + 1):
         if size == 1:
-            parameters, loss = kernels.plain_steps(scales.grid, rows, parameters, 2)
+            parameters, loss = kernels.plain_steps(scales.grid, rows, parameters, 1)
         elif starts is not None:
             rows = starts[size - 1].rows
             parameters, loss = resume(kernels, scales, starts[size - 1])

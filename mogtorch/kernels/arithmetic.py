@@ -1,26 +1,30 @@
 """exp and log on lanes. A library call would take them one at a time."""
 
 import math
+from collections.abc import Callable
+
+from numpy.polynomial import Chebyshev, Polynomial
 
 from mogtorch.kernels.compiling import inline
 from mogtorch.kernels.lanes import Lanes, fraction_and_exponent, power_of_two
 
 _LOG_2 = math.log(2)
-_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(1, 13))
-_ATANH_SERIES = tuple(2 / k for k in range(1, 24, 2))
+
+
+def _economised(
+    term: Callable[[int], float], low: float, high: float, terms: int
+) -> tuple[float, ...]:
+    """A power series cut to fewer terms than it needs, by spreading the error over a range."""
+    series = Polynomial([term(k) for k in range(20)])
+    short = series.convert([low, high], Chebyshev).truncate(terms)
+    return tuple(map(float, short.convert(kind=Polynomial).coef))
+
+
+# (expm1(x) - x) / x**2, and (2 atanh(x) - 2 x) / x**3 in x**2. Both leave errors below 1e-15.
+_EXP_SERIES = _economised(lambda k: 1 / math.factorial(k + 2), -_LOG_2 / 2, _LOG_2 / 2, 9)
+_ATANH_SERIES = _economised(lambda k: 2 / (2 * k + 3), 0, (3 - math.sqrt(8)) ** 2, 7)
 # Adding this to a double rounds it to an integer, which lands in the low bits.
 _ROUNDER = 1.5 * 2.0**52
-
-
-@inline
-def _polynomial(x: Lanes, c: tuple[float, ...]) -> Lanes:
-    """Twelve terms by Estrin's scheme, whose products do not wait for each other."""
-    square = x * x
-    fourth = square * square
-    low = c[0] + c[1] * x + (c[2] + c[3] * x) * square
-    middle = c[4] + c[5] * x + (c[6] + c[7] * x) * square
-    high = c[8] + c[9] * x + (c[10] + c[11] * x) * square
-    return low + (middle + high * fourth) * fourth
 
 
 @inline
@@ -28,8 +32,10 @@ def exp_less(x: Lanes, one: float) -> Lanes:
     """`exp(x) - one` for x within 700 of 0: `exp` if that is 0, and `expm1` if it is 1."""
     rounded = x * (1 / _LOG_2) + _ROUNDER
     rest = x - (rounded - _ROUNDER) * _LOG_2
-    scale = power_of_two(rounded)
-    return scale * rest * _polynomial(rest, _EXP_SERIES) + (scale - one)
+    scale, square, c = power_of_two(rounded), rest * rest, _EXP_SERIES
+    even = c[0] + square * (c[2] + square * (c[4] + square * (c[6] + square * c[8])))
+    odd = c[1] + square * (c[3] + square * (c[5] + square * c[7]))
+    return scale * (rest + square * (even + rest * odd)) + (scale - one)
 
 
 @inline
@@ -37,4 +43,7 @@ def log(x: Lanes) -> Lanes:
     """Of a positive normal number or NaN, from 2 atanh((f - 1) / (f + 1)) with f near 1."""
     fraction, exponent = fraction_and_exponent(x)
     ratio = (fraction - 1.0) / (fraction + 1.0)
-    return _polynomial(ratio * ratio, _ATANH_SERIES) * ratio + (exponent * _LOG_2 + 0.0 * x)
+    square, c = ratio * ratio, _ATANH_SERIES
+    series = c[3] + square * (c[4] + square * (c[5] + square * c[6]))
+    series = 2.0 + square * (c[0] + square * (c[1] + square * (c[2] + square * series)))
+    return series * ratio + (exponent * _LOG_2 + 0.0 * x)

@@ -70,7 +70,10 @@ def row_pass(
         for j in range(0, n, WIDTH):
             store(work, _X + j, load_before(values, start + j, length, values[start]))
             store(work, _WEIGHT + j, load_before(weights, start + j, length, 0.0))
-        _densities(n, m, mixture, width, work)
+        if wanted >= SUMS:
+            _densities(n, m, mixture, width, work)
+        else:
+            _density_alone(n, m, mixture, width, work)
         if wanted & LIKELIHOOD:
             for j in range(0, n, WIDTH):
                 rest = log(load(work, _DENSITY + j)) if m > 1 else filled(0.0)
@@ -108,6 +111,25 @@ def _densities(n: int, m: int, mixture: Pointer, width: int, work: Pointer) -> N
                 term = if_below(below, LOG_NEGLIGIBLE, 0.0, exp_less(below, 0.0))
             store(terms, j, term)
             store(work, _DENSITY + j, term + load(work, _DENSITY + j) if k else term)
+
+
+@inner
+def _density_alone(n: int, m: int, mixture: Pointer, width: int, work: Pointer) -> None:
+    """The highest term is 1. Where it does not matter whose that is, one exp in m is saved."""
+    for k in range(m):
+        mean, log_std = mixture[width + k], mixture[2 * width + k]
+        height, precision = mixture[k] - log_std - LOG_SQRT_2PI, math.exp(-log_std)
+        for j in range(0, n, WIDTH):
+            distance = (load(work, _X + j) - mean) * precision
+            joint = height - 0.5 * distance * distance
+            peak = load(work, _PEAK + j) if k else joint
+            store(work, _Z + k * TILE + j, if_below(peak, joint, peak, joint))
+            store(work, _PEAK + j, if_below(peak, joint, joint, peak))
+    for k in range(1, m):
+        for j in range(0, n, WIDTH):
+            below = load(work, _Z + k * TILE + j) - load(work, _PEAK + j)
+            term = if_below(below, LOG_NEGLIGIBLE, 0.0, exp_less(below, 0.0))
+            store(work, _DENSITY + j, term + (load(work, _DENSITY + j) if k > 1 else filled(1.0)))
 
 
 @inner

@@ -30,7 +30,8 @@ def test_a_step_is_equations_12_and_13(seed):
     variance = ((x[:, None] - new_mean) ** 2 * share).sum(0) / share.sum(0)
     step, loss = em.plain_steps(hot_pass, grid, ROW, start, 1)
     close(step[:, 0], [np.log(share.sum(0)), new_mean, np.log(variance) / 2], atol=1e-12)
-    close(loss, -weights @ np.log(joint.sum(1)), atol=1e-12)
+    after = share.sum(0) * stats.norm.pdf(x[:, None], new_mean, np.sqrt(variance))
+    close(loss, -weights @ np.log(after.sum(1)), atol=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -8,7 +9,7 @@ from scipy import special, stats
 
 import mogtorch as mt
 from mogtorch.fitting import backend
-from mogtorch.kernels import fused, plain, sorting
+from mogtorch.kernels import arithmetic, fused, lanes, plain, sorting
 from mogtorch.kernels.interface import Detail
 from tests.samples import close, pass_problem, same_fit, untidy
 
@@ -122,3 +123,19 @@ for variables in (3, 300):
     print("numba" in sys.modules)
 """)
     assert done.stdout.split() == ["False", "True"]
+
+
+def test_exp_and_log_on_lanes():
+    @numba.njit
+    def apply(x, out):
+        for j in range(0, len(x), lanes.WIDTH):
+            own = lanes.load_before(lanes.at(x, 0), j, len(x), 0.0)
+            lanes.store(lanes.at(out[0], 0), j, arithmetic.exp_less(own, 0.0))
+            lanes.store(lanes.at(out[1], 0), j, arithmetic.exp_less(own, 1.0))
+            lanes.store(lanes.at(out[2], 0), j, arithmetic.log(own * own))
+
+    size = np.r_[np.geomspace(1e-100, 3, 2001), np.linspace(0.01, 3, 2000)]
+    for x, tolerance in (np.r_[size, -size], 5e-15), (np.linspace(-690, 690, 1002), 1e-13):
+        out = np.empty((3, len(x) + lanes.WIDTH))
+        apply(x, out)
+        close(out[:, : len(x)], [np.exp(x), np.expm1(x), np.log(x * x)], rtol=tolerance)

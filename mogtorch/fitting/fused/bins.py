@@ -7,10 +7,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mogtorch.kernels.arithmetic import exp_less, log
 from mogtorch.kernels.compiling import compiled, inner, run_rows
 from mogtorch.kernels.fused import arrays_of, points_of
 from mogtorch.kernels.interface import Grid
-from mogtorch.kernels.lanes import WIDTH, Pointer, at, filled, load_before, total
+from mogtorch.kernels.lanes import (
+    WIDTH,
+    Pointer,
+    at,
+    filled,
+    if_below,
+    load,
+    load_before,
+    store,
+    total,
+)
 from mogtorch.sources import bins
 from mogtorch.sources.points import Points
 
@@ -58,10 +69,13 @@ def _even_cuts(
             posts[k] = spare[k] = x[places[k]]
             need[k] = 1.0 if min(k, count - 1 - k) < bins.END_STRETCHES else bins.FEWEST
         for scale in range(2 if logarithmic and posts[0] > 0 else 1):
-            for k in range((count + 1) * scale):
-                spare[k] = math.log(posts[k])
-            for k in range(count):
-                own[k] = masses[k] * (spare[k + 1] - spare[k]) ** (1 - bins.MASS_EXPONENT)
+            for k in range(0, (count + 1) * scale, WIDTH):
+                store(spare, k, log(load(posts, k)))
+            for k in range(0, count, WIDTH):
+                gap = load(spare, k + 1) - load(spare, k)
+                power = exp_less(log(gap) * (1 - bins.MASS_EXPONENT), 0.0)
+                mass = load_before(at(masses, 0), k, count, 0.0)
+                store(own, k, if_below(0.0, gap, mass * power, 0.0))
             median = _positive_median(own, count, spare)
             for k in range(count):
                 need[k] = max(need[k], min(own[k] / median, bins.MOST))

@@ -67,10 +67,10 @@ def _steps(
     for row in range(first, last):
         read_row(parameters, row, mixture)
         points = points_of(grid, variable[row])
-        for step in range(steps):
-            wanted = SUMS + LIKELIHOOD * (step == steps - 1)
-            loss[row] = -row_pass(points, mixture, m, wanted, at(work, 0), sums)
+        for _ in range(steps):
+            row_pass(points, mixture, m, np.int64(SUMS), at(work, 0), sums)
             _maximize(mixture, m, sums)
+        loss[row] = -row_pass(points, mixture, m, np.int64(LIKELIHOOD), at(work, 0), sums)
         _write_row(mixture, parameters, row)
 
 
