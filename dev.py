@@ -55,8 +55,9 @@ def test(*arguments: str) -> None:
     run("lint-imports")
     with tempfile.TemporaryDirectory() as folder:
         run("python", "-m", "pip", "install", "--quiet", "--no-deps", "--target", folder, ROOT)
-        if not Path(folder, "mogtorch", "py.typed").exists():
-            sys.exit("the wheel has no py.typed")
+        for name in ("py.typed", "web/static/index.html"):
+            if not Path(folder, "mogtorch", name).exists():
+                sys.exit(f"the wheel has no {name}")
         run("python", "-m", "mogtorch", "fit", ROOT / "examples" / "weather.csv", cwd=folder)
     run("python", "-m", "pytest", "-q", *arguments)
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mogtorch import files
 from mogtorch.diagrams.algebra.workspace import MEMORY_LIMIT
-from mogtorch.diagrams.analysis import sensitivity
+from mogtorch.diagrams.analysis import information, sensitivity
 from mogtorch.diagrams.analysis.posterior import Posterior
 from mogtorch.diagrams.analysis.simulation import simulate
 from mogtorch.diagrams.analysis.solution import Solution
@@ -224,7 +224,7 @@ class Diagram:
         By default that is the first decision which the node does not depend on.
         """
         question = self._question(evidence, risk_tolerance, None, parameters)
-        return sensitivity.value_of_information(question, node, before)
+        return information.value_of_information(question, node, before)
 
     def tornado(
         self,

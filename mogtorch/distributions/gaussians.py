@@ -9,8 +9,6 @@ from torch import Tensor
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 # Bisection alone crosses any bracket of doubles that a mixture can have within this many steps.
 MAX_ROOT_STEPS = 400
-# A standard normal has no representable mass beyond this.
-FAR = 40.0
 
 
 def normal_cdf(z: Tensor) -> Tensor:

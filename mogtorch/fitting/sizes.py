@@ -44,6 +44,7 @@ class Choice(NamedTuple):
     ladder: list[Rung]
 
 
+@torch.inference_mode()  # which takes a fifth off each small operation
 def choose(
     kernels: Kernels,
     scales: Scales,

@@ -20,16 +20,21 @@ def hot_pass(grid: Grid, variable: Tensor, parameters: Tensor, detail: Detail) -
     tile = devices.tuning(parameters.device).tile
     points_per_tile = max(1, min(width, tile // m))
     rows_per_tile = max(1, tile // (m * points_per_tile))
+    if rows <= rows_per_tile and width <= points_per_tile:
+        values, weights, marks = (_rows(table.unsqueeze(1), variable) for table in grid[:3])
+        return _of_tile(values, weights, marks, parameters, detail)
     total = allocate(parameters, detail)
     for first in range(0, rows, rows_per_tile):
         some = slice(first, first + rows_per_tile)
-        into = Statistics(total.log_likelihood[some], total.sums[:, some], total.outer[some])
+        into = total.log_likelihood[some], total.sums[:, some], total.outer[some]
         for start in range(0, width, points_per_tile):
             values, weights, marks = (
                 _rows(table[:, None, start : start + points_per_tile], variable[some])
                 for table in grid[:3]
             )
-            _accumulate(values, weights, marks, parameters[:, some], detail, into)
+            found = _of_tile(values, weights, marks, parameters[:, some], detail)
+            for table, part in zip(into, found[: detail + 1], strict=False):
+                table.add_(part)
     return total
 
 
@@ -37,15 +42,10 @@ def _rows(table: Tensor, variable: Tensor) -> Tensor:
     return table if len(table) == 1 else table.index_select(0, variable)
 
 
-def _accumulate(
-    values: Tensor,
-    weights: Tensor,
-    marks: Tensor,
-    parameters: Tensor,
-    detail: Detail,
-    into: Statistics,
-) -> None:
-    """Add one tile. Axes are (row, component, point)."""
+def _of_tile(
+    values: Tensor, weights: Tensor, marks: Tensor, parameters: Tensor, detail: Detail
+) -> Statistics:
+    """Axes are (row, component, point)."""
     log_weight, mean, log_std = parameters.unsqueeze(-1)
     z = (values - mean).mul_(torch.exp(-log_std))
     joint = torch.addcmul(log_weight - log_std - 0.5 * math.log(2 * math.pi), z, z, value=-0.5)
@@ -54,16 +54,17 @@ def _accumulate(
         joint.sub_(peak).clamp_(min=LOG_NEGLIGIBLE - 1).exp_(), math.exp(LOG_NEGLIGIBLE), 0.0
     )
     density = joint.sum(1, keepdim=True)
-    into.log_likelihood.add_(density.log().add_(peak).mul_(weights).sum((1, 2)))
+    log_likelihood = density.log().add_(peak).mul_(weights).sum((1, 2))
+    no_outer = z.new_empty(len(z), 0, 0)
     if detail == Detail.LIKELIHOOD:
-        return
+        return Statistics(log_likelihood, z.new_empty(MARK + 1, len(z), 0), no_outer)
     responsibility = joint.div_(density)
-    term = responsibility * weights
-    sums = [term.sum(2)]
-    marked = (term * marks).sum(2)
-    sums += [term.mul_(z).sum(2) for _ in range(1, MARK)]
-    into.sums.add_(torch.stack([*sums, marked]))
-    if detail == Detail.CURVATURE:
-        location = responsibility * z
-        score = torch.cat([responsibility, location, location * z - responsibility], 1)
-        into.outer.baddbmm_(score * weights, score.mT)
+    terms = [responsibility * weights]
+    for _ in range(1, MARK):
+        terms.append(terms[-1] * z)
+    sums = torch.stack([*terms, terms[0] * marks]).sum(3)
+    if detail == Detail.SUMS:
+        return Statistics(log_likelihood, sums, no_outer)
+    location = responsibility * z
+    score = torch.cat([responsibility, location, location * z - responsibility], 1)
+    return Statistics(log_likelihood, sums, torch.bmm(score * weights, score.mT))

@@ -13,9 +13,10 @@ from mogtorch.distributions.mixed import Atoms
 from mogtorch.errors import InputError
 from mogtorch.sources import spline
 from mogtorch.sources.chart import Chart
+from mogtorch.sources.containers import as_float64, point_rows
 from mogtorch.sources.law import Curve, Law
 from mogtorch.sources.points import compact
-from mogtorch.sources.table import as_float64, point_rows, position_names
+from mogtorch.sources.table import position_names
 
 # Probabilities this close are equal: what rounding leaves of a difference.
 SAME = 1e-13

@@ -11,9 +11,9 @@ from torch.nn.functional import pad
 
 from mogtorch.distributions.gaussians import safe_log
 from mogtorch.errors import InputError
+from mogtorch.sources.containers import as_float64, point_rows
 from mogtorch.sources.law import Curve, Law
 from mogtorch.sources.quadrature import Density, integrate
-from mogtorch.sources.table import as_float64, point_rows
 
 
 @dataclass(frozen=True, eq=False)

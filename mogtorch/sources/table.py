@@ -2,11 +2,9 @@
 
 import itertools
 import math
-import numbers
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -14,8 +12,8 @@ import torch
 from torch import Tensor
 
 from mogtorch.errors import InputError
+from mogtorch.sources.containers import Array, as_array, as_vector, labelled_columns
 
-Array = np.ndarray | Tensor
 # One `(n, variables)` matrix, or a vector per variable. A single column is shared by all.
 Columns = Array | list[Array]
 
@@ -85,10 +83,10 @@ class Table:
 
 def as_table(source: Any, weights: Any = None) -> Table:
     """Check the shapes and types of `source` and `weights`."""
-    labelled = _labelled_columns(source)
+    labelled = labelled_columns(source)
     values: Columns
     if labelled is None:
-        array = _array(source, "source")
+        array = as_array(source, "source")
         if array.ndim == 0:
             raise InputError("source is a single number; pass samples of shape (n, *batch)")
         batch_shape = tuple(array.shape[1:])
@@ -100,7 +98,7 @@ def as_table(source: Any, weights: Any = None) -> Table:
         not_numeric = np.zeros(len(names), bool)
     else:
         names = [str(label) for label, _ in labelled]
-        vectors = [_vector(column, f"column {str(label)!r}") for label, column in labelled]
+        vectors = [as_vector(column, f"column {str(label)!r}") for label, column in labelled]
         not_numeric = np.array([vector is None for vector in vectors], bool)
         values = [
             np.full(len(column), np.nan) if vector is None else vector
@@ -121,96 +119,18 @@ def check_names(names: Sequence[str]) -> None:
         raise InputError(f"more than one column is named {repeated!r}; give each its own name")
 
 
-def as_float64(data: Any, what: str) -> Tensor:
-    """Numbers of any shape as a tensor that keeps the gradients of the tensors among them."""
-    if isinstance(data, list | tuple) and any(isinstance(x, Tensor) for x in data):
-        device = next(x.device for x in data if isinstance(x, Tensor))
-        return torch.stack(torch.broadcast_tensors(*(as_float64(x, what).to(device) for x in data)))
-    array = _array(data, what)
-    return array.double() if isinstance(array, Tensor) else torch.from_numpy(np.array(array, float))
-
-
-def point_rows(data: Any, what: str, batch_shape: tuple[int, ...]) -> Tensor:
-    """`(points,)` or `(points, *batch)` as `(variables, points)`."""
-    table = as_float64(data, what)
-    if table.ndim == 0 or len(table) == 0 or table.shape[1:] not in ((), batch_shape):
-        raise InputError(
-            f"{what} has shape {tuple(table.shape)}; it must be (points,) or (points, *batch), "
-            f"and the batch is {batch_shape}"
-        )
-    return table.reshape(len(table), -1).T.expand(math.prod(batch_shape), -1)
-
-
 def position_names(batch_shape: tuple[int, ...]) -> tuple[str, ...]:
     """The names of variables that have none: "0", "1", ... or "0,0", "0,1", ..."""
     return tuple(",".join(map(str, at)) for at in itertools.product(*map(range, batch_shape)))
-
-
-def _labelled_columns(source: Any) -> list[tuple[Any, Any]] | None:
-    """The columns of a dict, a record array, or a pandas, Polars or Arrow table."""
-    if isinstance(source, Mapping):
-        return list(source.items())
-    if isinstance(source, np.ndarray):
-        return [(name, source[name]) for name in source.dtype.names] if source.dtype.names else None
-    if hasattr(source, "column_names"):
-        return list(zip(source.column_names, source.columns, strict=True))
-    if hasattr(source, "get_columns"):
-        return [(column.name, column) for column in source.get_columns()]
-    if hasattr(source, "columns") and hasattr(source, "items"):
-        return list(source.items())
-    return None
-
-
-def _array(data: Any, what: str) -> Array:
-    array = _numeric(data, what)
-    if array is None:
-        raise InputError(
-            f"{what} must hold real numbers, but this {type(data).__name__} does not; "
-            "pass a tensor, an array, a list, a table or a dict of columns"
-        )
-    return array
-
-
-def _vector(data: Any, what: str) -> Array | None:
-    array = _numeric(data, what)
-    if not hasattr(data, "__len__") or isinstance(data, str) or getattr(array, "ndim", 1) != 1:
-        raise InputError(f"{what} must be a one-dimensional sequence of numbers")
-    return array
-
-
-def _numeric(data: Any, what: str) -> Array | None:
-    """`data` as real numbers with NaN for missing ones, or None if it holds anything else."""
-    if isinstance(data, Tensor):
-        return None if data.is_complex() else data
-    if isinstance(data, np.ma.MaskedArray):
-        return np.ma.filled(data.astype(float), np.nan) if data.dtype.kind in "biuf" else None
-    if isinstance(data, list | tuple) and data and all(isinstance(x, Tensor) for x in data):
-        same_shape = len({x.shape for x in data}) == 1
-        data = torch.stack(list(data)) if same_shape else [x.tolist() for x in data]
-        return _numeric(data, what)
-    try:
-        array = np.asarray(data)
-    except ValueError:
-        raise InputError(
-            f"the rows of {what} differ in length; pass columns of different lengths as a dict"
-        ) from None
-    if array.dtype.kind in "biuf":
-        return array
-    if array.dtype.kind != "O":
-        return None
-    missing = np.array([type(x).__name__ in ("NoneType", "NAType") for x in array.flat], bool)
-    array = np.where(missing.reshape(array.shape), np.nan, array)
-    real = all(isinstance(x, numbers.Real | Decimal | np.bool_) for x in array.flat)
-    return array.astype(float) if real else None
 
 
 def _read_weights(
     weights: Any, values: Columns, names: list[str], batch_shape: tuple[int, ...]
 ) -> Columns:
     lengths = [len(c) for c in values] if isinstance(values, list) else [len(values)] * len(names)
-    labelled = _labelled_columns(weights)
+    labelled = labelled_columns(weights)
     if labelled is None:
-        array = _array(weights, "weights")
+        array = as_array(weights, "weights")
         if len(set(lengths)) > 1:
             raise InputError("the columns differ in length, so weights must be a dict by name")
         if tuple(array.shape) not in ((lengths[0],), (lengths[0], *batch_shape)):
@@ -224,7 +144,9 @@ def _read_weights(
         raise InputError(f"weights names {unknown[0]!r}, which is not a variable")
     columns = []
     for name, length in zip(names, lengths, strict=True):
-        column = _array(by_name[name], f"weights[{name!r}]") if name in by_name else np.ones(length)
+        column = (
+            as_array(by_name[name], f"weights[{name!r}]") if name in by_name else np.ones(length)
+        )
         if tuple(column.shape) != (length,):
             raise InputError(f"weights[{name!r}] must hold {length} numbers, one per value")
         columns.append(column)

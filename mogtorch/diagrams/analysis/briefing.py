@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from mogtorch.diagrams.analysis import sensitivity
+from mogtorch.diagrams.analysis.information import earliest_decision, value_of_information
 from mogtorch.diagrams.analysis.solution import Solution
 from mogtorch.diagrams.model.evidence import UNSEEN, Finding
 from mogtorch.diagrams.model.nodes import (
@@ -90,13 +90,13 @@ def information(solution: Solution, most: int) -> tuple[list[Information], int]:
     for node in question.graph.nodes.values():
         chance = isinstance(node, Continuous) or (isinstance(node, Chance) and not node.selects)
         if chance and node not in question.evidence:
-            decision = sensitivity.earliest_decision(question, [node])
+            decision = earliest_decision(question, [node])
             if decision is not None and node not in question.knows(decision):
                 wanted.append((node, decision))
     rows = []
     for node, decision in wanted[:most]:
         try:
-            worth = sensitivity.value_of_information(question, node, decision, solution).item()
+            worth = value_of_information(question, node, decision, solution).item()
             rows.append(Information(node.name, decision.name, worth))
         except InputError as error:
             rows.append(Information(node.name, decision.name, None, str(error)))

@@ -19,7 +19,8 @@ from mogtorch.fitting.multivariate.result import MultivariateFit
 from mogtorch.fitting.notices import UNTRANSFORMED, counter, report
 from mogtorch.fitting.options import check_bounds, check_options, check_placement
 from mogtorch.sources.batch import Batch, Group
-from mogtorch.sources.table import Table, as_float64, as_table, position_names
+from mogtorch.sources.containers import as_float64
+from mogtorch.sources.table import Table, as_table, position_names
 
 MOST_VARIABLES = 256
 

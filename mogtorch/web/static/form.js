@@ -12,24 +12,36 @@ export function showEntry() {
   const rows = byId("points");
   while (rows.children.length > entry.points.length) rows.lastChild.remove();
   while (rows.children.length < entry.points.length) rows.append(row(rows.children.length));
-  entry.points.forEach((point, at) => KINDS.forEach((kind, side) => (byId(`${kind}-${at}`).value = point[side])));
+  entry.points.forEach((point, at) =>
+    KINDS.forEach((kind, side) => (byId(`${kind}-${at}`).value = point[side])),
+  );
   byId("add-point").disabled = entry.points.length >= store.MOST_POINTS;
   showRule();
 }
 
 function showRule() {
-  for (const part of document.querySelectorAll("[data-rule]")) part.hidden = part.dataset.rule !== store.entry().rule;
+  for (const part of document.querySelectorAll("[data-rule]"))
+    part.hidden = part.dataset.rule !== store.entry().rule;
 }
 
 function row(at) {
   const field = (kind, label) =>
-    html("input", { id: `${kind}-${at}`, maxlength: 200, "aria-label": `${label} ${at + 1}`, "aria-describedby": `row-${at}-fault` });
+    html("input", {
+      id: `${kind}-${at}`,
+      maxlength: 200,
+      "aria-label": `${label} ${at + 1}`,
+      "aria-describedby": `row-${at}-fault`,
+    });
   return html(
     "div",
     { class: "row" },
     field("prob", "Probability"),
     field("value", "Value"),
-    html("button", { type: "button", class: "quiet", "data-row": at, "aria-label": `Remove point ${at + 1}` }, "×"),
+    html(
+      "button",
+      { type: "button", class: "quiet", "data-row": at, "aria-label": `Remove point ${at + 1}` },
+      "×",
+    ),
     html("p", { class: "fault", id: `row-${at}-fault`, "aria-live": "polite" }),
   );
 }
@@ -40,9 +52,11 @@ export function showFaults(faults) {
     const place = field.getAttribute("aria-describedby");
     update(field, { "aria-invalid": field.id in faults });
     // A reason that two fields share stands once.
-    if (!places.get(place)) places.set(place, [...places.values()].includes(faults[field.id]) ? "" : faults[field.id]);
+    if (!places.get(place))
+      places.set(place, [...places.values()].includes(faults[field.id]) ? "" : faults[field.id]);
   }
-  for (const [place, reason] of places) if (byId(place).textContent !== (reason ?? "")) byId(place).textContent = reason ?? "";
+  for (const [place, reason] of places)
+    if (byId(place).textContent !== (reason ?? "")) byId(place).textContent = reason ?? "";
   if (["size", "k", "n"].some((field) => field in faults)) byId("settings").open = true;
 }
 

@@ -31,7 +31,11 @@ export class Handles {
     });
     chart.addEventListener("keydown", (event) => this.#nudge(event));
     // Browsers do not all apply touch-action to the parts of an SVG.
-    chart.addEventListener("touchstart", (event) => this.#pointOf(event) && event.preventDefault(), { passive: false });
+    chart.addEventListener(
+      "touchstart",
+      (event) => this.#pointOf(event) && event.preventDefault(),
+      { passive: false },
+    );
   }
 
   // The axis to keep, while a point is held.
@@ -53,7 +57,13 @@ export class Handles {
 
   #place({ row, prob, value }) {
     if (!this.#nodes.has(row)) {
-      const node = svg("circle", { class: "point", r: 7, tabindex: 0, role: "slider", "data-row": row });
+      const node = svg("circle", {
+        class: "point",
+        r: 7,
+        tabindex: 0,
+        role: "slider",
+        "data-row": row,
+      });
       this.#nodes.set(row, byId("cdf").appendChild(node));
     }
     const { x, y } = this.#scales;
@@ -68,14 +78,22 @@ export class Handles {
   }
 
   #pointOf({ target }) {
-    return this.frozen ? undefined : this.#points.find(({ row }) => String(row) === target.dataset.row);
+    return this.frozen
+      ? undefined
+      : this.#points.find(({ row }) => String(row) === target.dataset.row);
   }
 
   #grab(event) {
     const point = this.#pointOf(event);
     if (!point || event.button) return;
     event.target.setPointerCapture(event.pointerId);
-    this.#drag = { point, from: { ...point }, left: event.clientX, top: event.clientY, gesture: Symbol() };
+    this.#drag = {
+      point,
+      from: { ...point },
+      left: event.clientX,
+      top: event.clientY,
+      gesture: Symbol(),
+    };
   }
 
   #pull({ clientX, clientY }) {
@@ -97,7 +115,12 @@ export class Handles {
     const [across, up] = KEYS[event.key].map((way) => way * (event.shiftKey ? 10 : 1));
     const step = this.#scales.x.stepAt(point.value);
     const value = across ? rounded(point.value + across * step, step) : point.value;
-    this.#move(point, value, up ? rounded(point.prob + up / 100, 0.01) : point.prob, `nudge-${point.row}`);
+    this.#move(
+      point,
+      value,
+      up ? rounded(point.prob + up / 100, 0.01) : point.prob,
+      `nudge-${point.row}`,
+    );
   }
 
   // A point stops short of its neighbours and the bounds, so that a move is never an error.
@@ -113,7 +136,10 @@ export class Handles {
       const next = way ? rounded(edge + way * stepAt(edge), stepAt(edge)) : wanted;
       return below[key] < next && next < above[key] ? next : point[key];
     };
-    const next = { value: inside("value", value, (x) => this.#scales.x.stepAt(x)), prob: inside("prob", prob, () => 0.01) };
+    const next = {
+      value: inside("value", value, (x) => this.#scales.x.stepAt(x)),
+      prob: inside("prob", prob, () => 0.01),
+    };
     const texts = [
       next.prob === point.prob ? null : `${typed(100 * next.prob, mark)}%`,
       next.value === point.value ? null : typed(next.value, mark),

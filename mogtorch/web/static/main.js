@@ -18,7 +18,10 @@ let answer = null;
 let retry = null;
 
 function moved(row, texts, gesture) {
-  store.change(({ points }) => (points[row] = texts.map((text, side) => text ?? points[row][side])), gesture);
+  store.change(
+    ({ points }) => (points[row] = texts.map((text, side) => text ?? points[row][side])),
+    gesture,
+  );
   form.showEntry();
   refit();
 }
@@ -39,7 +42,8 @@ function refit() {
     let reply;
     try {
       reply = await ask(request);
-      if (reply.faults && !answer && store.lastFitted()) reply.earlier = (await ask({ entry: store.lastFitted() })).answer;
+      if (reply.faults && !answer && store.lastFitted())
+        reply.earlier = (await ask({ entry: store.lastFitted() })).answer;
     } catch (error) {
       reply = { failure: error.message };
     }
@@ -69,7 +73,9 @@ function stateOf(reply, untouched) {
   if (reply.failure) return `Not updated: ${reply.failure}.`;
   if (reply.answer) return "";
   if (answer) return "This is the last good fit.";
-  return untouched ? "Enter the values, or paste a table." : "Mend the marked entries to see a fit.";
+  return untouched
+    ? "Enter the values, or paste a table."
+    : "Mend the marked entries to see a fit.";
 }
 
 function redraw(fresh) {
@@ -82,7 +88,8 @@ function showHeader() {
   while (tabs.children.length > entries.length) tabs.lastChild.remove();
   entries.forEach(({ name }, at) => {
     const tab = tabs.children[at] ?? tabs.appendChild(html("button", { "data-at": at }));
-    update(tab, { "aria-current": at === store.current() }).textContent = name.trim() || "(no name)";
+    update(tab, { "aria-current": at === store.current() }).textContent =
+      name.trim() || "(no name)";
   });
   byId("undo").disabled = !store.canUndo();
 }
@@ -119,7 +126,13 @@ byId("add-variable").addEventListener("click", () => {
   byId("name").select();
 });
 document.addEventListener("keydown", (event) => {
-  if (!(event.ctrlKey || event.metaKey) || event.key !== "z" || event.shiftKey || byId("exports").open) return;
+  if (
+    !(event.ctrlKey || event.metaKey) ||
+    event.key !== "z" ||
+    event.shiftKey ||
+    byId("exports").open
+  )
+    return;
   event.preventDefault();
   byId("undo").click();
 });

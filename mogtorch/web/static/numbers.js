@@ -22,7 +22,8 @@ export function shown(x, step = Infinity) {
 }
 
 export const percent = (p) => `${formatted(100 * p, { maximumSignificantDigits: 6 })}%`;
-export const tenths = (p) => `${formatted(100 * p, { minimumFractionDigits: 1, maximumFractionDigits: 1 })}%`;
+export const tenths = (p) =>
+  `${formatted(100 * p, { minimumFractionDigits: 1, maximumFractionDigits: 1 })}%`;
 
 // As the server reads it back: 1.234 alone could be a thousand.
 export function typed(x, mark) {

@@ -10,7 +10,9 @@ export async function post(route, body, signal) {
   } catch {
     throw new Error("the server does not answer; start mogtorch assess again");
   }
-  const reply = await response.json().catch(() => ({ error: `the server failed (${response.status})` }));
+  const reply = await response
+    .json()
+    .catch(() => ({ error: `the server failed (${response.status})` }));
   if (reply.error) throw new Error(reply.error);
   return reply;
 }

@@ -8,7 +8,15 @@ const MOST_STEPS = 200;
 export const MOST_VARIABLES = 200;
 export const MOST_POINTS = 100;
 
-const DEFAULTS = { lower: "", upper: "", rule: "points", size: "2", k: "1", n: "100", transform: "auto" };
+const DEFAULTS = {
+  lower: "",
+  upper: "",
+  rule: "points",
+  size: "2",
+  k: "1",
+  n: "100",
+  transform: "auto",
+};
 const LEVELS = ["10%", "25%", "50%", "75%", "90%"];
 const EXAMPLE = {
   name: "Cost (made-up example)",
@@ -29,7 +37,8 @@ function stored() {
     if (text === null) return null;
     const { version, variables, fitted, current } = JSON.parse(text);
     const whole = variables.every((entry) => entry.points.every(Array.isArray) && entry.name.trim);
-    if (version === VERSION && whole && variables[current]) return { variables, fitted: [...fitted], current };
+    if (version === VERSION && whole && variables[current])
+      return { variables, fitted: [...fitted], current };
     throw new Error("unreadable");
   } catch {
     if (text !== null) {
@@ -53,7 +62,8 @@ export const current = () => state.current;
 export const entry = () => state.variables[state.current];
 export const lastFitted = () => state.fitted[state.current];
 export const canUndo = () => steps.length > 0;
-export const asFile = () => JSON.stringify({ format: KEY, version: VERSION, variables: state.variables }, null, 1);
+export const asFile = () =>
+  JSON.stringify({ format: KEY, version: VERSION, variables: state.variables }, null, 1);
 
 // Changes of one `kind` in a row, such as the keys typed in a field, are undone together.
 export function change(action, kind = null) {
@@ -91,7 +101,10 @@ function isUnused({ name, points, ...rest }) {
 }
 
 export function add(entries, replaceUnused = false) {
-  if (state.variables.length + entries.length > MOST_VARIABLES + (replaceUnused && isUnused(entry()))) {
+  if (
+    state.variables.length + entries.length >
+    MOST_VARIABLES + (replaceUnused && isUnused(entry()))
+  ) {
     return tell(`The page holds at most ${MOST_VARIABLES} variables.`);
   }
   change(() => {
@@ -110,7 +123,8 @@ export function add(entries, replaceUnused = false) {
 export function remove() {
   change(() => {
     drop();
-    if (!state.variables.length) state = { variables: [{ ...blank(), name: unique("") }], fitted: [null], current: 0 };
+    if (!state.variables.length)
+      state = { variables: [{ ...blank(), name: unique("") }], fitted: [null], current: 0 };
     state.current = Math.min(state.current, state.variables.length - 1);
   });
 }

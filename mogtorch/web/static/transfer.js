@@ -21,7 +21,8 @@ export function listen(changed) {
   byId("open").addEventListener("click", () => byId("file").click());
   byId("file").addEventListener("change", ({ target }) => {
     const [file] = target.files;
-    if (file) attempt(`open ${file.name}`, () => open(file, changed)).then(() => (target.value = ""));
+    if (file)
+      attempt(`open ${file.name}`, () => open(file, changed)).then(() => (target.value = ""));
   });
   byId("save").addEventListener("click", () => download("assessments.json", store.asFile()));
   byId("export").addEventListener("click", () => attempt("export", showExports));
@@ -30,7 +31,10 @@ export function listen(changed) {
     button.addEventListener("click", async () => {
       const field = byId(button.dataset.copy);
       field.select();
-      button.textContent = await navigator.clipboard.writeText(field.value).then(() => "Copied", () => "Press Ctrl+C");
+      button.textContent = await navigator.clipboard.writeText(field.value).then(
+        () => "Copied",
+        () => "Press Ctrl+C",
+      );
       setTimeout(() => (button.textContent = "Copy"), 2000);
     });
   }
@@ -45,20 +49,30 @@ function paste(event, changed) {
     const target = store.entry();
     const { column, variables } = await post("paste", text);
     if (target !== store.entry()) throw new Error("another variable was chosen meanwhile");
-    if (column) fillDown(cell ?? [0, 1], column.map((text) => [text]));
+    if (column)
+      fillDown(
+        cell ?? [0, 1],
+        column.map((text) => [text]),
+      );
     else if (variables.length > 1 || variables[0].name) store.add(variables, true);
-    else if (cell && (cell[0] > 0 || variables[0].points.length === 1)) fillDown([cell[0], 0], variables[0].points);
+    else if (cell && (cell[0] > 0 || variables[0].points.length === 1))
+      fillDown([cell[0], 0], variables[0].points);
     else {
       const { points, lower, upper } = variables[0];
-      store.change((entry) => Object.assign(entry, { points }, lower && { lower }, upper && { upper }));
+      store.change((entry) =>
+        Object.assign(entry, { points }, lower && { lower }, upper && { upper }),
+      );
     }
     changed();
   });
 }
 
 function fillDown([row, side], lines) {
-  if (row + lines.length > store.MOST_POINTS) throw new Error(`a variable may have at most ${store.MOST_POINTS} points`);
-  store.change(({ points }) => lines.forEach((line, at) => (points[row + at] ??= ["", ""]).splice(side, line.length, ...line)));
+  if (row + lines.length > store.MOST_POINTS)
+    throw new Error(`a variable may have at most ${store.MOST_POINTS} points`);
+  store.change(({ points }) =>
+    lines.forEach((line, at) => (points[row + at] ??= ["", ""]).splice(side, line.length, ...line)),
+  );
 }
 
 async function open(file, changed) {
@@ -75,7 +89,10 @@ async function showExports() {
   if (reply.faults) throw new Error("mend the marked entries first");
   byId("exports-title").textContent = `Export ${entry.name}`;
   for (const kind of ["toml", "python"]) byId(kind).value = reply[kind];
-  const stem = entry.name.replace(/[^\p{L}\p{N}]+/gu, "-").slice(0, 60).replace(/^-|-$/g, "");
+  const stem = entry.name
+    .replace(/[^\p{L}\p{N}]+/gu, "-")
+    .slice(0, 60)
+    .replace(/^-|-$/g, "");
   byId("download").onclick = () => download(`${stem || "variable"}-fit.json`, reply.fit);
   byId("exports").showModal();
 }
