@@ -87,10 +87,8 @@ class GaussianMixture(MixedDistribution):
         """A `scipy.stats.Mixture`, which can hold no atoms and no batch."""
         from scipy import stats
 
-        if self.batch_shape or not hasattr(stats, "Mixture"):
-            raise InputError(
-                "scipy.stats.Mixture needs SciPy 1.15, and one variable; index the fit"
-            )
+        if self.batch_shape:
+            raise InputError("scipy.stats.Mixture holds one variable; index the fit")
         weights, means, stds = (x.double().tolist() for x in self._without_atoms_or_fail("Mixture"))
         used = [at for at, weight in enumerate(weights) if weight > 0]
         shares = np.array(weights)[used]

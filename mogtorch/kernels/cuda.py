@@ -91,15 +91,31 @@ def kernel(
 
     tl.store(log_likelihood + part * rows + row, tl.sum(likelihood, 0))
     if DETAIL >= 1:
-        parts = s0, s1, s2, s3, s4, marked
-        for power in tl.static_range(6):
-            tl.store(sums + ((part * 6 + power) * rows + row) * m + k, parts[power], used)
+        first, step = sums + (part * 6 * rows + row) * m + k, rows * m
+        tl.store(first, s0, used)
+        tl.store(first + step, s1, used)
+        tl.store(first + 2 * step, s2, used)
+        tl.store(first + 3 * step, s3, used)
+        tl.store(first + 4 * step, s4, used)
+        tl.store(first + 5 * step, marked, used)
     if DETAIL >= 2:
-        corner = outer + (part * rows + row) * 9 * m * m + k[:, None] * 3 * m + k[None, :]
-        blocks = c00, c01, c02, tl.trans(c01), c11, c12, tl.trans(c02), tl.trans(c12), c22
-        for at in tl.static_range(9):
-            place = corner + (at // 3) * 3 * m * m + (at % 3) * m
-            tl.store(place, blocks[at], used[:, None] & used[None, :])
+        corner = outer + (part * rows + row) * 9 * m * m
+        _store_block(corner, m, k, 0, 0, c00)
+        _store_block(corner, m, k, 0, 1, c01)
+        _store_block(corner, m, k, 0, 2, c02)
+        _store_block(corner, m, k, 1, 1, c11)
+        _store_block(corner, m, k, 1, 2, c12)
+        _store_block(corner, m, k, 2, 2, c22)
+
+
+@triton.jit
+def _store_block(corner, m, k, A: tl.constexpr, B: tl.constexpr, block):
+    """And its mirror image across the diagonal."""
+    down, across = A * m + k[:, None], B * m + k[None, :]
+    used = (k[:, None] < m) & (k[None, :] < m)
+    tl.store(corner + down * 3 * m + across, block, used)
+    if A != B:
+        tl.store(corner + across * 3 * m + down, block, used)
 
 
 @triton.jit
