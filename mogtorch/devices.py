@@ -18,7 +18,7 @@ class Tuning(NamedTuple):
     cycles_per_read: int  # of EM, between looks at which rows are done
 
 
-CPU = Tuning(1 << 16, 1 << 20, 1 << 19, 1 << 25, 1)
+CPU = Tuning(1 << 16, 1 << 21, 1 << 19, 1 << 25, 1)
 # Free bytes for each value of those sizes. They leave about half for what else is live.
 GPU_BYTES = (512, 512, 4096, 128)
 # A read stalls a GPU until its queue is empty.
