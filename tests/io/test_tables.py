@@ -273,11 +273,12 @@ def test_a_large_file_goes_through_disk_in_pieces(read, monkeypatch):
         ("price\n1\n", {"columns": "prize"}, "did you mean 'price'"),
         ("a,b\n1,x\n", {"weights": "b"}, "'b' is not numbers"),
         ("a\n1\n", {"encoding": "rot13"}, "no encoding"),
+        ("g,h,x\na/b,c,1\na,b/c,2\n", {"by": ["g", "h"]}, "both be named 'a/b/c'"),
         ("height weight\n170 165\n182 190\n", {}, "--delimiter space"),
         ("name,price\nx,1,5\ny,2,7\nz,3,25\n", {}, "row 2 has 3 fields"),
         ("v,w\n1,1\n2,\n4,2\n", {"weights": "w"}, "'w' is blank in row 2 of the data"),
     ],
-    ids=range(16),
+    ids=range(17),
 )
 def test_a_file_that_is_no_table(read, content, options, message):
     with pytest.raises(mt.InputError, match=message):

@@ -1,6 +1,7 @@
 """A table that has been opened: its variables by name, read when they are asked for."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,8 @@ from mogtorch.sources.table import Table, as_table
 # Rows that are read at a time to find the groups.
 GROUPED_ROWS = 1 << 22
 BLANK = "(blank)"
+# Marks the slashes that join labels, and no label's own.
+_JOINT = "\x1f"
 
 
 @dataclass(frozen=True)
@@ -165,16 +168,20 @@ class _FileSource(BlockSource):
         return shared | {name: value for name, value in bound.items() if name not in own.columns}
 
 
-def labels_of(chunk: Chunk, by: Sequence[str]) -> Any:
+def labels_of(chunk: Chunk, by: Sequence[str], joint: str = "/") -> Any:
     columns = [pc.if_else(pc.equal(chunk[name], ""), BLANK, chunk[name]) for name in by]
-    return pc.binary_join_element_wise(*columns, "/")
+    return pc.binary_join_element_wise(*columns, joint)
 
 
 def find_groups(store: Store, by: Sequence[str], columns: int) -> list[str]:
     """In the order in which they first appear."""
     groups: dict[str, None] = {}
     for chunk in store.chunks((), by, GROUPED_ROWS):
-        groups |= dict.fromkeys(pc.unique(labels_of(chunk, by)).to_pylist())
+        groups |= dict.fromkeys(pc.unique(labels_of(chunk, by, "/" + _JOINT)).to_pylist())
         if len(groups) * columns > MOST_COLUMNS:
             raise InputError(f"its groups make more than the limit of {MOST_COLUMNS:,} variables")
-    return list(groups)
+    names = [group.replace("/" + _JOINT, "/") for group in groups]
+    for name, count in Counter(names).most_common(1):
+        if count > 1:
+            raise InputError(f"two groups would both be named {name!r}; rename those with a /")
+    return names
