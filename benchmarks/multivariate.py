@@ -26,12 +26,6 @@ def groups(count: int, n: int, d: int) -> np.ndarray:
     return table
 
 
-def by_bic(scores: np.ndarray, n: int, d: int) -> np.ndarray:
-    """From `(sizes, groups)` mean log-likelihoods, those of the sizes that BIC picks."""
-    price = (np.array(SIZES)[:, None] * (1 + d + d * (d + 1) / 2) - 1) * np.log(n) / (2 * n)
-    return np.take_along_axis(scores, np.nanargmax(scores - price, 0)[None], 0)[0]
-
-
 def sklearn_group(x: np.ndarray) -> list[float]:
     from sklearn.mixture import GaussianMixture
 
@@ -43,7 +37,7 @@ def sklearn_group(x: np.ndarray) -> list[float]:
 def speed(count: int, subset: int, rounds: int, device: str) -> None:
     from gmm_gpu.gmm import GMM
 
-    from benchmarks.peers import on_all_cores
+    from benchmarks.peers import by_bic, on_all_cores
 
     n, d = 1000, 4
     table, scores = groups(count, n, d), {}

@@ -65,7 +65,7 @@ def gmm_gpu_table(table: np.ndarray) -> np.ndarray:
         model = GMM(size, device="cpu", random_seed=1)
         model.fit(batch)
         scores.append(model.score(batch).numpy())
-    return _by_bic(np.array(scores), len(table)) + log_slopes
+    return by_bic(np.array(scores), len(table)) + log_slopes
 
 
 def has_mclust() -> bool:
@@ -109,7 +109,7 @@ def _pomegranate_column(x: np.ndarray) -> float:
             scores.append(model.fit(y).log_probability(y).mean().item())
         except ValueError:  # a component collapsed
             scores.append(np.nan)
-    return _by_bic(np.array(scores)[:, None], len(x))[0] + log_slope
+    return by_bic(np.array(scores)[:, None], len(x))[0] + log_slope
 
 
 def _transformed(x: np.ndarray) -> tuple[np.ndarray, float]:
@@ -125,7 +125,8 @@ def _log_slope(transformer: PowerTransformer, x: np.ndarray, y: np.ndarray) -> f
     return -logs.mean() + np.log(y.std() / unscaled.std())
 
 
-def _by_bic(scores: np.ndarray, n: int) -> np.ndarray:
-    """From `(sizes, columns)` mean log-likelihoods, those of the sizes that BIC picks."""
-    price = (3 * np.array(SIZES)[:, None] - 1) * np.log(n) / (2 * n)
+def by_bic(scores: np.ndarray, n: int, d: int = 1) -> np.ndarray:
+    """From `(sizes, fits)` mean log-likelihoods at sizes 1, 2, ..., those that BIC picks."""
+    sizes = np.arange(1, len(scores) + 1)[:, None]
+    price = (sizes * (1 + d + d * (d + 1) / 2) - 1) * np.log(n) / (2 * n)
     return np.take_along_axis(scores, np.nanargmax(scores - price, 0)[None], 0)[0]

@@ -42,6 +42,19 @@ class Stored(Displayed):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(_mapped(state, _Array, lambda x: torch.tensor(x.values, device="cpu")))
 
+    def _copy(self, table: Tensor) -> Tensor:
+        """In the result's dtype, and such that nothing the caller does to it changes the result."""
+        return table.to(self._dtype if table.is_floating_point() else table.dtype, copy=True)
+
+
+class Batched(Stored):
+    """One whose tensors have a row for each member of a flattened batch."""
+
+    batch_shape: tuple[int, ...]
+
+    def _shaped(self, table: Tensor) -> Tensor:
+        return self._copy(table).reshape((*self.batch_shape, *table.shape[1:]))
+
 
 class _Array(NamedTuple):
     values: np.ndarray

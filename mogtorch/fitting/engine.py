@@ -146,13 +146,16 @@ class Block:
 
     def _without_overflow(self) -> Estimates:
         own = self.result
+        sound = (own.size == 0) | (own.means + own.stds).isfinite().all(1)
+        if bool(sound.all()):
+            return own
         none = Atoms(own.atom_values, torch.zeros_like(own.atom_probs))
         outcome = torch.full_like(own.outcome, Outcome.OVERFLOW)
         failed = without_components(
             outcome, own.count, none, own.lower, own.upper, own.path.shape[1]
         )
         failed = failed._replace(sketch_values=own.sketch_values, sketch_probs=own.sketch_probs)
-        return own.where((own.size == 0) | (own.means + own.stds).isfinite().all(1), failed)
+        return own.where(sound, failed)
 
     def _record(self, rows: Tensor, resolution: int, scales: Scales, choice: Choice) -> Tensor:
         """Store a choice with its loss on all the data, and return how far off its own loss was."""

@@ -23,7 +23,7 @@ from mogtorch.fitting.criteria import Tradeoff, Within
 from mogtorch.fitting.estimates import Estimates, statuses
 from mogtorch.fitting.overview import Overview, make_overview
 from mogtorch.fitting.refit import to_mixture
-from mogtorch.results import Stored
+from mogtorch.results import Batched
 from mogtorch.sources.table import position_names
 
 
@@ -36,7 +36,7 @@ class AssessedPoints(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Stored):
+class Fit(Batched):
     """Fitted mixtures for a batch of variables; made by `fit` or `load`, and never changed.
 
     Index it by name or position for one variable, or by a list, slice or mask for several.
@@ -227,8 +227,3 @@ class Fit(Stored):
     @cached_property
     def _place_of(self) -> dict[str, int]:
         return {name: at for at, name in enumerate(self.names)}
-
-    def _shaped(self, table: Tensor) -> Tensor:
-        """A copy, so that nothing the caller does to it changes the fit."""
-        table = table.to(self._dtype if table.is_floating_point() else table.dtype, copy=True)
-        return table.reshape((*self.batch_shape, *table.shape[1:]))

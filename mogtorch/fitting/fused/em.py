@@ -154,13 +154,13 @@ def _newton_step(
     """Fills `trial` and `floored`, and gives the promised gain and whether it was definite."""
     size, outer = 3 * m, at(sums, 6 * m)
     gradient, step, ridge = work, at(work, size), at(work, 2 * size)
-    weights, matrix = at(work, 3 * size), at(work, 4 * size)
+    matrix = at(work, 3 * size)
     for place in range(size * size):
         matrix[place] = outer[place]
     held = 0.0
     for k in range(m):
         s0, s1, s2 = sums[k], sums[m + k], sums[2 * m + k]
-        weights[k] = weight = math.exp(mixture[k])
+        weight = math.exp(mixture[k])
         room, scale = mixture[2 * m + k] - sums[MARK * m + k] / max(s0, em.TINY), max(s0, weight)
         floored[k] = mass = scale if 2 * room * s0 + (s2 - s0) < 0 else 0.0
         held += mass * abs(room)

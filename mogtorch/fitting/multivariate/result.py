@@ -16,11 +16,11 @@ from mogtorch.fitting.estimates import statuses
 from mogtorch.fitting.multivariate import record
 from mogtorch.fitting.multivariate.estimates import GroupEstimates
 from mogtorch.fitting.multivariate.refit import to_mixture
-from mogtorch.results import Stored
+from mogtorch.results import Batched
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MultivariateFit(Stored):
+class MultivariateFit(Batched):
     """One mixture over all the variables in `names`, for each group of a batch.
 
     Made by `fit_multivariate` or `load`, and never changed. Index it by position for some groups.
@@ -137,7 +137,3 @@ class MultivariateFit(Stored):
         ]
         facts = f"status {self.status}, size {self.size}, cross entropy {self.cross_entropy:.4f}"
         return f"{head}\n{facts}\n{terminal.aligned([['name', 'power', 'mean', 'std'], *rows], 1)}"
-
-    def _shaped(self, table: Tensor) -> Tensor:
-        table = table.to(self._dtype if table.is_floating_point() else table.dtype, copy=True)
-        return table.reshape((*self.batch_shape, *table.shape[1:]))

@@ -71,9 +71,6 @@ class TreeFit(Stored):
         edges = sum(at >= 0 for at in self._parents)
         return f"Selector tree of {len(self.names):,} variables and {edges:,} edges"
 
-    def _copy(self, table: Tensor) -> Tensor:
-        return table.to(self._dtype, copy=True)
-
 
 def decode(document: Document) -> TreeFit:
     document.check_version(VERSION)
