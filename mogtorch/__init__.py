@@ -10,6 +10,7 @@ from mogtorch.errors import DiagramWarning, Error, FitWarning, InputError
 
 if TYPE_CHECKING:
     from mogtorch.diagrams.diagram import Diagram
+    from mogtorch.diagrams.model.expressions import apply, exp, log, maximum, minimum, sqrt, where
     from mogtorch.distributions.mixture import GaussianMixture
     from mogtorch.fitting.api import fit
     from mogtorch.fitting.criteria import Tradeoff, Within
@@ -41,14 +42,21 @@ __all__ = [
     "Tradeoff",
     "TreeFit",
     "Within",
+    "apply",
     "cross_entropy",
+    "exp",
     "fit",
     "fit_multivariate",
     "fit_tree",
     "load",
     "load_diagram",
+    "log",
+    "maximum",
+    "minimum",
     "read_table",
     "relative_entropy",
+    "sqrt",
+    "where",
 ]
 
 # These load on first use, so that `mogtorch --help` does not wait for PyTorch.
@@ -70,7 +78,9 @@ _HOMES = {
     "load_diagram": "io.diagrams",
     "read_table": "io.tables.api",
     "relative_entropy": "fitting.entropy",
-}
+} | dict.fromkeys(
+    ["apply", "exp", "log", "maximum", "minimum", "sqrt", "where"], "diagrams.model.expressions"
+)
 
 if not TYPE_CHECKING:  # a type checker would otherwise accept any name
 

@@ -15,7 +15,7 @@ from mogtorch.diagrams.analysis import information, sensitivity
 from mogtorch.diagrams.analysis.posterior import Posterior
 from mogtorch.diagrams.analysis.simulation import simulate
 from mogtorch.diagrams.analysis.solution import Solution
-from mogtorch.diagrams.model import mixtures
+from mogtorch.diagrams.model import dependence, mixtures
 from mogtorch.diagrams.model.expressions import Parameter
 from mogtorch.diagrams.model.graph import Graph
 from mogtorch.diagrams.model.nodes import (
@@ -36,11 +36,11 @@ from mogtorch.names import about
 
 
 class Diagram:
-    """An influence diagram of discrete nodes, Gaussians and their mixtures.
+    """An influence diagram of discrete nodes, and of continuous ones of any shape.
 
-    Nodes combine with `+ - *`, `/` by a constant, `** 2` and `sum()`, and `node.cases(...)` picks
-    by a discrete node's state. Any number may be a tensor, whose shape is a batch of scenarios.
-    A computation that would need more than `memory_limit` bytes is refused.
+    Nodes combine by arithmetic, by conditions and by functions such as `mt.minimum`, and
+    `node.cases(...)` picks by a discrete node's state. Any number may be a tensor, whose shape is a
+    batch of scenarios. A computation that would need more than `memory_limit` bytes is refused.
 
     >>> d = Diagram()
     >>> x = d.gaussian("x", mean=0, std=1)
@@ -101,27 +101,49 @@ class Diagram:
         return self._graph.parameters[name]
 
     def discrete(self, name: str, states: Sequence[State], probs: Any, given: Any = ()) -> Chance:
-        """A chance node. `probs` is `(*batch, *given, states)`, or nested dicts by state."""
+        """A chance node. `probs` is `(*batch, *given, states)`, or nested dicts by state.
+
+        Its entries may be expressions, also of continuous nodes and real decisions.
+        """
         with about(f"node {name!r}"):
             parents = self._graph.several(given)
-            if wrong := [node.name for node in parents if not isinstance(node, DiscreteNode)]:
-                raise InputError(f"it cannot depend on {wrong[0]!r}, which is not discrete")
             if len(set(parents)) < len(parents):
                 raise InputError("`given` lists a node twice")
-            discrete = [node for node in parents if isinstance(node, DiscreteNode)]
-            self._graph.add(node := Chance(name, states, probs, discrete))
+            node = Chance(name, states, probs, [x for x in parents if isinstance(x, DiscreteNode)])
+            used = {*node.given, *node.probs.walk()}
+            if wrong := [parent.name for parent in parents if parent not in used]:
+                raise InputError(
+                    f"`given` lists {wrong[0]!r}, which is not discrete; use it in `probs`"
+                )
+            self._graph.add(node)
         return node
 
     def gaussian(self, name: str, mean: Any, std: Any) -> Continuous:
-        """A Gaussian whose mean is linear in continuous nodes. With a std of 0 it is that mean."""
+        """A Gaussian whose mean and std are any expressions. With a std of 0 it is that mean."""
         with about(f"node {name!r}"):
             self._graph.add(node := Continuous(name, mean, std))
         return node
 
+    def continuous(self, name: str, source: Any) -> Continuous:
+        """A node with the shape of `source`: its skew, its bounds and its atoms.
+
+        `source` is a SciPy or torch distribution, a `Fit`, an `Assessed` or a `Histogram`, which
+        are fitted, or `node.cases([...])` of those and of numbers. A batch is one of scenarios.
+
+        >>> from scipy import stats
+        >>> d = Diagram()
+        >>> _ = d.value("gain", d.continuous("sales", stats.lognorm(1.5, scale=100)) - 20)
+        >>> round(d.solve(risk_tolerance=1000).certainty_equivalent.item(), 2)
+        181.28
+        """
+        return mixtures.add_continuous(self._graph, name, source)
+
     def mixture(self, name: str, fit_or_mixture: Any) -> Continuous:
         """One variable in original units, from a `Fit` or a `GaussianMixture`.
 
-        Its `selector` is a discrete node named "<name>.selector". A batch is one of scenarios.
+        A fit keeps its transform, bounds and atoms. The node's `selector` is a discrete node named
+        "<name>.selector", which says which component the value came from. A batch is one of
+        scenarios.
         """
         return mixtures.add_one(self._graph, name, fit_or_mixture)
 
@@ -132,6 +154,22 @@ class Diagram:
         `names` is a list or a prefix for their numbers. A fit's own names are the default.
         """
         return mixtures.add_many(self._graph, fit_or_mixture, names)
+
+    def compound(self, name: str, count: Any, each: Any, shared: Any = ()) -> Continuous:
+        """The sum of `count` copies of the expression `each`, such as a year's claims.
+
+        `count` is a whole number, a discrete distribution, or a node whose states are whole
+        numbers. Each copy draws the chance nodes behind `each` afresh, but for those in `shared`
+        and their ancestors.
+        """
+        return dependence.add_compound(self._graph, name, count, each, shared)
+
+    def correlate(self, nodes: Any, rank_correlation: Any) -> None:
+        """Join continuous nodes that have no parents by a Gaussian copula. Each keeps its shape.
+
+        `rank_correlation` is Spearman's: one number for every pair, or a matrix.
+        """
+        dependence.add_correlation(self._graph, nodes, rank_correlation)
 
     def decision(
         self,
@@ -161,7 +199,7 @@ class Diagram:
         return node
 
     def value(self, name: str, expression: Any) -> Value:
-        """An amount to maximise, at most quadratic in continuous nodes. Value nodes add up."""
+        """An amount to maximise, which may be any expression. Value nodes add up."""
         with about(f"node {name!r}"):
             self._graph.add(node := Value(name, expression))
         return node
@@ -183,17 +221,22 @@ class Diagram:
         *,
         policy: Any = None,
         parameters: Any = None,
+        tolerance: float | None = None,
+        seed: int | None = 0,
     ) -> Solution:
         """The policies that maximise expected utility, and what they are worth.
 
         Args:
             evidence: As for `posterior`. Every decision knows it.
             risk_tolerance: Utility is `-exp(-value / risk_tolerance)`; with None, the value.
-            policy: What some decisions must do, by name: an option or amount; cases of options, or
-                a linear expression; a dict with a score for each option; or a solution's policy.
+            policy: What some decisions must do, by name: an option or amount; an expression of
+                what the decision knows; a dict with a score for each option; or a solution's policy.
             parameters: Other values for named parameters.
+            tolerance: The relative error to aim at, where there is no closed form.
+            seed: Picks the scrambles of any Sobol points. The same call gives the same answer.
         """
-        return Solution(self._question(evidence, risk_tolerance, policy, parameters))
+        question = self._question(evidence, risk_tolerance, policy, parameters)
+        return Solution(question.precise(tolerance, seed))
 
     def sample(
         self,
@@ -218,13 +261,15 @@ class Diagram:
         evidence: Any = None,
         risk_tolerance: Any = None,
         parameters: Any = None,
+        tolerance: float | None = None,
+        seed: int | None = 0,
     ) -> Tensor:
         """The most to pay for seeing a chance node, or a list of them, before a decision.
 
         By default that is the first decision which the node does not depend on.
         """
         question = self._question(evidence, risk_tolerance, None, parameters)
-        return information.value_of_information(question, node, before)
+        return information.value_of_information(question.precise(tolerance, seed), node, before)
 
     def tornado(
         self,

@@ -33,6 +33,8 @@ class GaussianMixture(MixedDistribution):
         "stds": constraints.independent(constraints.nonnegative, 1),
     }
     support = constraints.real
+    # If it stands in for a fit, that fit's bounds, past which its Gaussians leak.
+    _bounds_left: tuple[Tensor, Tensor] | None = None
 
     def __init__(
         self, weights: Any, means: Any, stds: Any, validate_args: bool | None = None

@@ -23,6 +23,8 @@ class MultivariateMixture(Distribution):
 
     arg_constraints = {}  # noqa: RUF012
     support = constraints.real_vector
+    # If it stands in for a fit, that fit's bounds, past which its Gaussians leak.
+    _bounds_left: tuple[Tensor, Tensor] | None = None
 
     def __init__(self, weights: Tensor, means: Tensor, factors: Tensor) -> None:
         self.weights, self.means, self.factors = weights, means, factors

@@ -142,7 +142,12 @@ class Fit(Batched):
         """
         parts = to_mixture(self.names, self._estimates, max_size, criterion)
         weights, means, stds = map(self._shaped, parts)
-        return GaussianMixture(weights, means, stds, validate_args=False)
+        mixture = GaussianMixture(weights, means, stds, validate_args=False)
+        mixture._bounds_left = (
+            self._shaped(self._estimates.lower),
+            self._shaped(self._estimates.upper),
+        )
+        return mixture
 
     def plot(self, kind: str = "density", ax: Any = None) -> Any:
         """Draw the source, the fit and its components, with the `plot` extra.

@@ -19,7 +19,12 @@ def is_scipy(source: Any) -> bool:
 
 
 def batch_shape(source: Any) -> tuple[int, ...]:
-    return _support(source).shape[:-1]
+    return support_of(source).shape[:-1]
+
+
+def is_discrete(source: Any) -> bool:
+    generator = getattr(source, "dist", source)
+    return any("discrete" in kind.__name__.lower() for kind in type(generator).__mro__)
 
 
 def family(source: Any) -> object:
@@ -41,7 +46,7 @@ def stack(sources: Sequence[Any]) -> Any:
 
 
 def to_law(source: Any, names: Sequence[str]) -> Law:
-    shape, support = batch_shape(source), torch.from_numpy(_support(source)).view(-1, 2)
+    shape, support = batch_shape(source), torch.from_numpy(support_of(source)).view(-1, 2)
     for at in support.isnan().any(1).nonzero()[:1, 0].tolist():
         given = [*getattr(source, "args", ()), *getattr(source, "kwds", {}).values()]
         shown = ", ".join(f"{np.broadcast_to(value, shape).flat[at]:g}" for value in given)
@@ -63,12 +68,12 @@ def to_law(source: Any, names: Sequence[str]) -> Law:
         values = support[:, :1] + support.new_tensor(generator.xk - generator.xk[0])
         return discrete.listed(values, support.new_tensor(generator.pk).expand_as(values), support)
     hints = method("ppf", "icdf")(support.new_tensor(HINT_LEVELS).expand(len(support), -1))
-    if any("discrete" in kind.__name__.lower() for kind in type(generator).__mro__):
+    if is_discrete(source):
         return discrete.on_lattice(method("logpmf"), hints[:, 1:2], support, names)
     return integrate(Density(method("logpdf"), method("cdf"), support, hints), names)
 
 
-def _support(source: Any) -> np.ndarray:
+def support_of(source: Any) -> np.ndarray:
     """`(*batch, 2)`, with NaN for invalid parameters."""
     if not hasattr(source, "support"):
         kind = type(source).__name__

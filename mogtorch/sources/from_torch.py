@@ -40,7 +40,7 @@ def to_law(source: Distribution, names: Sequence[str]) -> Law:
     source = in_float64(source)
     if isinstance(source, MixedDistribution):
         return _ours(source, names)
-    _check_parameters(source, names)
+    check_parameters(source, names)
     try:
         return _theirs(source, names)
     except RuntimeError as error:
@@ -51,13 +51,13 @@ def _theirs(source: Distribution, names: Sequence[str]) -> Law:
     # A mixture is described by its components, which may differ in their supports.
     parts = source.component_distribution if isinstance(source, MixtureSameFamily) else source
     log_prob = functools.partial(log_prob_anywhere, source)
-    shape, count, ends = source.batch_shape, len(names), _support(parts)
+    shape, count, ends = source.batch_shape, len(names), support_of(parts)
     with torch.no_grad():
         hints = _hints(parts, ends).reshape(count, -1)
     ends = ends.view(count, -1)
     support = torch.stack([ends.amin(1), ends.amax(1)], 1)
 
-    if getattr(_domain(parts), "is_discrete", False):
+    if is_discrete(parts):
         centre = hints.median(1, keepdim=True).values.round()
         return discrete.on_lattice(by_rows(log_prob, shape), centre, support.detach(), names)
     jumps = (ends > support[:, :1]) & (ends < support[:, 1:])
@@ -88,22 +88,26 @@ def _ours(source: MixedDistribution, names: Sequence[str]) -> Law:
     return law._replace(atoms=Atoms(values, probs))
 
 
+def is_discrete(source: Distribution) -> bool:
+    return bool(getattr(_domain(source), "is_discrete", False))
+
+
 def _domain(source: Distribution) -> Any:
     return _if_implemented(lambda: source.support)
 
 
-def _support(source: Distribution) -> Tensor:
+def support_of(source: Distribution) -> Tensor:
     """`(variables, 2)`."""
     if type(source).support is TransformedDistribution.support:
         # PyTorch gives the last transform's whole range, whatever the base can reach.
         base: Any = source
-        x = _support(base.base_dist.expand(source.batch_shape)).T.reshape(2, *source.batch_shape)
+        x = support_of(base.base_dist.expand(source.batch_shape)).T.reshape(2, *source.batch_shape)
         for transform in base.transforms:
             # Arithmetic on an infinite end would give its parameters a NaN gradient.
             x = transform(x.where(x.isfinite(), 1.0)).where(x.isfinite(), transform(x).detach())
         if not bool(x.isnan().any()):
             return x.reshape(2, -1).T.sort(1).values
-    domain, device = _domain(source), next((t.device for t in _tensors(source)), CPU)
+    domain, device = _domain(source), next((t.device for t in tensors_of(source)), CPU)
     ends = getattr(domain, "lower_bound", -math.inf), getattr(domain, "upper_bound", math.inf)
     ends = (0, 1) if domain is constraints.boolean else ends
     tensors = (torch.as_tensor(end, dtype=torch.float64, device=device) for end in ends)
@@ -115,9 +119,9 @@ def log_prob_anywhere(source: Any, value: Tensor) -> Tensor:
     if isinstance(source, MixtureSameFamily):
         each = log_prob_anywhere(source.component_distribution, value.unsqueeze(-1))
         return (each + source.mixture_distribution.logits).logsumexp(-1)
-    lower, upper = _support(source).detach().T.reshape(2, *source.batch_shape)
+    lower, upper = support_of(source).detach().T.reshape(2, *source.batch_shape)
     inside = (value >= lower) & (value <= upper)
-    if getattr(_domain(source), "is_discrete", False):
+    if is_discrete(source):
         inside &= value == value.round()
     result: Tensor = source.log_prob(
         value if bool(inside.all()) else value.where(inside, (0 * value).clamp(lower, upper))
@@ -158,7 +162,7 @@ def _if_implemented(function: Callable[[], Any]) -> Any:
         return None
 
 
-def _check_parameters(source: Distribution, names: Sequence[str]) -> None:
+def check_parameters(source: Distribution, names: Sequence[str]) -> None:
     for parameter, rule in (_if_implemented(lambda: source.arg_constraints) or {}).items():
         # Only one of probs and logits was given; the other would be derived from it.
         given = parameter in vars(source) or parameter not in ("probs", "logits")
@@ -171,11 +175,11 @@ def _check_parameters(source: Distribution, names: Sequence[str]) -> None:
             raise InputError(f"variable {names[at]!r} has the invalid parameter {parameter}={own}")
 
 
-def _tensors(source: Any) -> list[Tensor]:
+def tensors_of(source: Any) -> list[Tensor]:
     if isinstance(source, Tensor):
         return [source]
     parts = vars(source).values() if isinstance(source, Distribution) else ()
-    return [tensor for part in parts for tensor in _tensors(part)]
+    return [tensor for part in parts for tensor in tensors_of(part)]
 
 
 def in_float64(source: Any, copies: dict[int, Any] | None = None) -> Any:

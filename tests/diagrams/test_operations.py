@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import integrate, stats
 
-from mogtorch.diagrams.algebra.gaussians import Gaussian
+from mogtorch.diagrams.algebra.conditionals import Gaussian
 from mogtorch.diagrams.algebra.polynomials import Polynomial
 from mogtorch.diagrams.algebra.tables import Table
 from mogtorch.diagrams.algebra.variables import Variable

@@ -145,6 +145,18 @@ class Polynomial:
             merged[rest] = merged[rest] + c if rest in merged else c
         return Polynomial(merged.items())
 
+    def value(self, point: Point) -> Table:
+        """As `at(point).table()`, and faster, for a point that has every continuous variable."""
+        result: Entry | None = None
+        for (monomial, _), c in self.terms.items():
+            term = c.at(point) if isinstance(c, Table) else c
+            for variable in monomial:
+                term = (
+                    point[variable] if type(term) is float and term == 1 else point[variable] * term
+                )
+            result = term if result is None else result + term
+        return as_table(0.0 if result is None else result)
+
     def map(self, function: Callable[[Table], Table]) -> "Polynomial":
         """With a change to the axes of its tables."""
         return Polynomial((m, function(c) if isinstance(c, Table) else c) for m, c in self.items())

@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Collection, Iterator
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 
@@ -17,15 +17,42 @@ MEMORY_LIMIT = 4e9
 BYTES_PER_CELL = 96
 
 
+@dataclass
+class Remarks:
+    """What numerical work met on its way, for the errors and warnings that may follow.
+
+    `undefined` has each formula that gave a NaN, with the reason. `tails` has the nodes whose far
+    tail weighs in some integral, and is True for those where it had to be cut off. `sampled` says
+    that a policy was found from points, and `regrets` estimates what that costs in each scenario.
+    """
+
+    undefined: dict[object, str] = field(default_factory=dict)
+    tails: dict[str, bool] = field(default_factory=dict)
+    sampled: bool = False
+    regrets: list[torch.Tensor] = field(default_factory=list)
+
+
 @dataclass(frozen=True)
 class Workspace:
-    """Work is in float64. `dtype` is that of results, and `coarse` says that float32 came in."""
+    """Work is in float64. `dtype` is that of results, and `coarse` says that float32 came in.
+
+    `tolerance` and `seed` are the user's. `draw` numbers independent sets of points for one seed,
+    and `leeway` multiplies the error that they may leave.
+    `trimmed` leaves the far tails out of integrals, and `blurred` gives conditions a gradient.
+    """
 
     batch_shape: tuple[int, ...]
     device: torch.device
     dtype: torch.dtype = torch.float64
     coarse: bool = False
     memory_limit: float = MEMORY_LIMIT
+    tolerance: float | None = None
+    seed: int = 0
+    draw: int = 0
+    leeway: float = 1.0
+    trimmed: bool = False
+    blurred: bool = False
+    remarks: Remarks = field(default_factory=Remarks)
 
     @property
     def scenarios(self) -> int:

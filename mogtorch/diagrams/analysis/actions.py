@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -14,6 +13,8 @@ from mogtorch.diagrams.algebra.variables import Variable
 from mogtorch.diagrams.analysis.wording import expression, number
 from mogtorch.diagrams.model.nodes import State
 from mogtorch.diagrams.numeric.choices import Choice
+from mogtorch.diagrams.numeric.computations import Computation
+from mogtorch.diagrams.numeric.formulas import Formula
 from mogtorch.diagrams.numeric.noise import directions
 from mogtorch.diagrams.reduction.rules import Rule
 
@@ -32,16 +33,18 @@ class Action(NamedTuple):
     thresholds: tuple[float, ...] = ()
 
 
-def describe(rule: Rule, options: Sequence[State], draws: Draws) -> Action:
-    """Of an expanded rule with no axes left. `draws` says where the observations tend to lie."""
-    plain = rule.centred({}).action
-    if isinstance(plain, Polynomial):
+def describe(rule: Rule, options: Sequence[State], draws: Draws, curved: bool) -> Action:
+    """Of an expanded rule with no axes left. `draws` says where the observations tend to lie.
+
+    In a `curved` model they may have bounds, so nothing is said of values beyond the draws.
+    """
+    plain, seen = rule.centred({}).action, sorted(rule.seen)
+    if isinstance(plain, Polynomial) and not rule.steps:
         return Action(str(options[int(plain.table().data)]) if options else _text(plain))
-    choice, seen = rule.action, sorted(rule.action.continuous)
-    assert isinstance(choice, Choice)
-    if not options and (clamped := _clamped(plain)):
+    simple = plain if isinstance(plain, Choice) and not rule.steps else None
+    if simple and not options and (clamped := _clamped(simple)):
         return Action(clamped)
-    drawn = {x: draws(True)[x.name].double() for x in seen}
+    drawn = {x: _finite(draws(True)[x.name].double()) for x in seen}
     typical = {x: own.mean().item() for x, own in drawn.items()}
     spreads = {x: own.std().item() for x, own in drawn.items()}
     fixed = [x for x in seen if spreads[x] <= 1e-12 * abs(typical[x])]
@@ -51,23 +54,29 @@ def describe(rule: Rule, options: Sequence[State], draws: Draws) -> Action:
         )
         for x in seen
     }
-    standard = choice.map(lambda polynomial: polynomial.substitute(units))
-    basis = directions(standard, seen)[0] if seen else torch.zeros(0, 0, device="cpu")
+    standard = rule.changed(lambda polynomial: polynomial.substitute(units))
+    action = standard.action
+    body = Formula(action) if isinstance(action, Polynomial) else Formula.of(action)
+    basis = (
+        directions(Computation(standard.steps, body), seen)[0]
+        if seen
+        else torch.zeros(0, 0, device="cpu")
+    )
     given = ", ".join(f"{x.name} = {number(typical[x])}" for x in fixed[:4]) + ", ..." * (
         len(fixed) > 4
     )
     if len(basis) <= 1:
-        signal = _Signal(replace(rule, action=standard), seen, basis, typical, spreads)
+        signal = _Signal(standard, seen, basis, typical, spreads)
         if not len(basis):
-            action = signal.constant(options)
+            found = signal.constant(options)
+        elif options:
+            found = signal.thresholds(options, draws(True), curved)
         else:
-            action = (
-                signal.thresholds(options, draws(True)) if options else signal.amounts(draws(False))
-            )
-        return action._replace(text=f"{action.text} (after {given})") if fixed else action
-    if options and not plain.body.parts:
+            found = signal.amounts(draws(False))
+        return found._replace(text=f"{found.text} (after {given})") if fixed else found
+    if options and simple and not simple.body.parts:
         places = [{rule.variable: Table.number(at, torch.int64)} for at in range(len(options))]
-        scores = (_text(plain.body.polynomial.at(place)) for place in places)
+        scores = (_text(simple.body.polynomial.at(place)) for place in places)
         pairs = "; ".join(f"{o}: {score}" for o, score in zip(options, scores, strict=True))
         return Action(f"the highest of {pairs}")
     return Action(f"a function of {', '.join(x.name for x in seen)}; see decide()")
@@ -110,10 +119,13 @@ class _Signal:
         listed = ", ".join(f"{number(amount)} at {x + 0.0:.15g}" for amount, x in pairs)
         return Action(f"a curve in {self.name}: {listed}")
 
-    def thresholds(self, options: Sequence[State], draws: Mapping[str, Tensor]) -> Action:
+    def thresholds(
+        self, options: Sequence[State], draws: Mapping[str, Tensor], curved: bool
+    ) -> Action:
         drawn = self._of(draws)
         steps = torch.linspace(-REACH, REACH, GRID, dtype=torch.float64, device=drawn.device)
         grid = torch.cat([drawn.mean() + steps * drawn.std(), drawn]).unique()
+        grid = grid[(grid >= drawn.min()) & (grid <= drawn.max())] if curved else grid
         taken = self.act(grid)
         changes = (taken[1:] != taken[:-1]).nonzero().squeeze(1)
         if not len(changes):
@@ -123,7 +135,8 @@ class _Signal:
             middle = (low + high) / 2
             same = self.act(middle) == taken[changes]
             low, high = torch.where(same, middle, low), torch.where(same, high, middle)
-        spread = drawn.std().item()
+        spread = (drawn - drawn.median()).abs().median().item() if curved else 0.0
+        spread = spread or drawn.std().item()
         cuts = torch.where(high.abs() < 1e-11 * spread, 0.0, high).tolist()
         digits = min(15, max(6, 4 + math.ceil(math.log10(max(map(abs, cuts)) / spread + 1))))
         ends = ["", *(number(cut, digits) for cut in cuts), ""]
@@ -134,7 +147,8 @@ class _Signal:
         return Action("; ".join(clauses), tuple(cuts))
 
     def _of(self, draws: Mapping[str, Tensor]) -> Tensor:
-        return torch.stack([w * draws[x.name].double() for x, w in self.weights.items()]).sum(0)
+        terms = [weight * draws[x.name].double() for x, weight in self.weights.items()]
+        return _finite(torch.stack(terms).sum(0))
 
     def _between(self, low: str, high: str) -> str:
         if not low or not high:
@@ -159,6 +173,10 @@ def _clamped(choice: Choice) -> str | None:
     ]
     linear = _text(slope * (-0.5 / curvature.table().data.item()))
     return f"{linear}, but {' and '.join(limits)}" if limits else linear
+
+
+def _finite(draws: Tensor) -> Tensor:
+    return draws[draws.isfinite()]
 
 
 def _text(polynomial: Polynomial) -> str:

@@ -87,9 +87,10 @@ def option_worths(solution: Solution) -> list[Worths]:
 def information(solution: Solution, most: int) -> tuple[list[Information], int]:
     """Seeing each chance node as early as it can be, best first; and how many were not tried."""
     question, wanted = solution._question, []
+    patterns = question.graph.patterns
     for node in question.graph.nodes.values():
         chance = isinstance(node, Continuous) or (isinstance(node, Chance) and not node.selects)
-        if chance and node not in question.evidence:
+        if chance and node not in question.evidence and node not in patterns:
             decision = earliest_decision(question, [node])
             if decision is not None and node not in question.knows(decision):
                 wanted.append((node, decision))

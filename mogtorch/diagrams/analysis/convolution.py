@@ -8,7 +8,7 @@ from functools import reduce
 
 import torch
 
-from mogtorch.diagrams.algebra.gaussians import Gaussian
+from mogtorch.diagrams.algebra.conditionals import Gaussian
 from mogtorch.diagrams.algebra.polynomials import Polynomial, as_table
 from mogtorch.diagrams.algebra.tables import Table
 from mogtorch.diagrams.algebra.variables import SCENARIO, Axes, Variable

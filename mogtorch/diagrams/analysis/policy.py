@@ -17,6 +17,7 @@ from mogtorch.diagrams.algebra.variables import SCENARIO, Variable
 from mogtorch.diagrams.algebra.workspace import current
 from mogtorch.diagrams.analysis.actions import Action, describe
 from mogtorch.diagrams.model.graph import ancestry
+from mogtorch.diagrams.model.linearity import is_linear
 from mogtorch.diagrams.model.nodes import Decision, DiscreteNode, State
 from mogtorch.diagrams.reduction.rules import Rule
 from mogtorch.errors import InputError
@@ -51,7 +52,7 @@ class Policy(Displayed):
     @cached_property
     def depends_on(self) -> tuple[str, ...]:
         """Those of the nodes that the decision knows which can change it."""
-        return tuple(variable.name for variable in sorted(self._expanded.variables))
+        return tuple(variable.name for variable in sorted(self._expanded.seen))
 
     def decide(self, seen: Any = None) -> Any:
         """As `Solution.decide`."""
@@ -73,9 +74,9 @@ class Policy(Displayed):
             return {name: own.reshape(DRAWS, -1)[:, scenario] for name, own in drawn.items()}
 
         expanded, options = self._expanded, getattr(self._decision, "options", ())
-        axes = sorted(x for x in expanded.variables if x.size)
+        axes = sorted(x for x in expanded.seen if x.size)
         cases = itertools.product(*(range(axis.size) for axis in axes))
-        actions = {}
+        actions, curved = {}, not is_linear(self._question.graph.nodes.values())
         with self._question.active(), torch.no_grad():
             rule = expanded.within({SCENARIO: Table.number(scenario, torch.int64)})
             with replace(current(), batch_shape=()).active():
@@ -83,7 +84,7 @@ class Policy(Displayed):
                     places = (Table.number(at, torch.int64) for at in case)
                     own = rule.within(dict(zip(axes, places, strict=True)))
                     if own.possible is None or own.possible.any():
-                        actions[case] = describe(own, options, draws)
+                        actions[case] = describe(own, options, draws, curved)
         nodes = [self._question.graph.nodes[axis.name] for axis in axes]
         whole = max_cases is None or self._cases <= max_cases
         return list(_grouped(actions, [n for n in nodes if isinstance(n, DiscreteNode)], whole))
@@ -104,7 +105,8 @@ class Policy(Displayed):
 
     def _table(self) -> tuple[list[str], list[list[str]], bool]:
         """The nodes that matter, rows of their states and the action, and whether that is all."""
-        most = PRINTED_CASES if isinstance(self._rule.action, Polynomial) else PRINTED_SEARCHES
+        plain = isinstance(self._rule.action, Polynomial) and not self._expanded.steps
+        most = PRINTED_CASES if plain else PRINTED_SEARCHES
         rows = self.rows(max_cases=most) or [Row({}, "see decide()")]
         columns = [name for name in self.depends_on if any(name in row.when for row in rows)]
         cells = [
@@ -115,7 +117,7 @@ class Policy(Displayed):
 
     @property
     def _cases(self) -> int:
-        return math.prod(x.size for x in self._expanded.variables if x.size)
+        return math.prod(x.size for x in self._expanded.seen if x.size)
 
     @cached_property
     def _expanded(self) -> Rule:
@@ -124,7 +126,7 @@ class Policy(Displayed):
             if not isinstance(rule.action, Polynomial):
                 return rule
             terms = ((m, _squeezed(table)) for m, table in rule.action.coefficients().items())
-            return replace(rule, action=Polynomial(terms).pruned())
+            return replace(rule, action=Polynomial(terms).pruned()).expanded()
 
 
 def _squeezed(table: Table) -> Table:
@@ -162,7 +164,7 @@ def act(
     """A position or an amount. Earlier decisions that are not in `seen` follow their policies."""
 
     def parents(x: Variable) -> list[Variable]:
-        used = sorted(policies[x]._expanded.variables - seen.keys())
+        used = sorted(policies[x]._expanded.seen - seen.keys())
         if missing := [each.name for each in used if each not in policies]:
             earlier = "" if x == variable else f", or else give {x.name!r} itself"
             raise InputError(
@@ -174,6 +176,6 @@ def act(
     values = dict(seen)
     for decision in ancestry([variable], parents):
         rule = policies[decision]._expanded.rebatched()
-        point = {x: values[x] - rule.centres.get(x, 0) for x in sorted(rule.variables)}
+        point = {x: values[x] - rule.centres.get(x, 0) for x in sorted(rule.seen)}
         values[decision] = rule.act(point) + rule.centres.get(decision, 0)
     return values[variable]

@@ -1,20 +1,31 @@
 """The distributions of a diagram's nodes, given evidence."""
 
+import contextlib
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.distributions import Categorical
 
 from mogtorch import terminal
+from mogtorch.diagrams.algebra.polynomials import Polynomial
+from mogtorch.diagrams.algebra.scores import lower_factor
 from mogtorch.diagrams.algebra.tables import Table, stack, where
 from mogtorch.diagrams.algebra.variables import Variable
+from mogtorch.diagrams.algebra.workspace import current
+from mogtorch.diagrams.analysis.outcomes import START_POINTS, Expectations, Outcomes
+from mogtorch.diagrams.analysis.points import Points, in_cells
 from mogtorch.diagrams.analysis.status import evidence_status, masked
+from mogtorch.diagrams.model.expressions import Constant
+from mogtorch.diagrams.model.graph import ancestry
 from mogtorch.diagrams.model.nodes import DiscreteNode, Node, State, Value
 from mogtorch.diagrams.reduction.assembly import assemble
-from mogtorch.diagrams.reduction.inference import Inference
+from mogtorch.diagrams.reduction.inference import Inference, Joint
+from mogtorch.diagrams.reduction.network import reach
 from mogtorch.diagrams.reduction.question import Question
 from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.distributions.multivariate import MultivariateMixture
@@ -71,26 +82,35 @@ class JointPosterior:
 class Posterior(Mapping[str, Any]):
     """Index it by node or name. Each distribution is worked out when it is asked for.
 
-    `log_evidence` is the log of the evidence's probability or density. `status` is "ok" or
-    "impossible" for each scenario; results for the latter are NaN.
+    `log_evidence` is the log of the evidence's probability or density. `status` is "ok",
+    "impossible" or "undefined" for each scenario; results for the last two are NaN.
     """
 
     def __init__(self, question: Question) -> None:
         self._question = question
         with question.active():
-            assembly = assemble(question, values=False)
-            self._known, self._inference = assembly.known, Inference(assembly.network)
-            self._followed = assembly.followed
-            self.status: np.ndarray = evidence_status(question, self._inference.possible)
-            self.log_evidence: Tensor = self._inference.log_evidence.result()
+            self._assembly = assemble(question, values=False)
+            own = self._inference = Inference(self._assembly.network)
+            self.status: np.ndarray = evidence_status(question, own.possible, own.log_evidence)
+            self.log_evidence: Tensor = own.log_evidence.result()
 
     def __getitem__(self, name: Any) -> StateProbabilities | GaussianMixture:
-        node, joint = self._question.graph.node(name), self.joint([name])
+        node = self._question.graph.node(name)
         if isinstance(node, DiscreteNode):
-            return StateProbabilities(node, joint.probs)
-        mixture = joint._mixture
+            return StateProbabilities(node, self.joint([node]).probs)
+        with self._asking([node]) as found:
+            if found is None:
+                return Outcomes.of(self._expectations(node))
+            mixture = self._joint([node], found)._mixture
         stds = mixture.factors[..., 0, 0]
         return GaussianMixture(mixture.weights, mixture.means[..., 0], stds, validate_args=False)
+
+    def distribution(self, quantity: Any) -> StateProbabilities | GaussianMixture:
+        """Of a node or any expression, in its true shape: `cdf`, `icdf`, `mean`, `stddev`, ..."""
+        if isinstance(quantity, str | Node):
+            return self[quantity]
+        with about("the expression"):
+            return Outcomes.of(self._expectations(quantity))
 
     def __iter__(self) -> Iterator[str]:
         nodes = self._question.graph.nodes.values()
@@ -100,36 +120,94 @@ class Posterior(Mapping[str, Any]):
         return sum(1 for _ in self)
 
     def __contains__(self, name: object) -> bool:
-        return any(name == own for own in self)
+        return isinstance(name, str) and any(name == own for own in self)
 
     def joint(self, names: Any) -> JointPosterior:
         """The joint distribution of these nodes, as a whole mixture."""
         nodes = self._question.graph.several(names)
         if not nodes or len(set(nodes)) < len(nodes):
             raise InputError("joint needs at least one node, and each only once")
-        subject = terminal.listed([node.name for node in nodes], 5)
-        with self._question.active(), about(f"the posterior of {subject}"):
-            self._check(nodes)
-            return self._joint(nodes)
+        with self._asking(nodes) as found:
+            return self._joint_of_points(nodes) if found is None else self._joint(nodes, found)
 
     def to(self, device: Any = None, dtype: Any = None) -> "Posterior":
         """The same posterior, worked out on another device or giving tensors of another dtype."""
         return Posterior(self._question.to(device, dtype))
 
-    def _check(self, nodes: Sequence[Node]) -> None:
-        if any(isinstance(node, Value) for node in nodes):
-            raise InputError("a value node has none; see solve().risk_profile()")
-        causes = self._inference.network.ancestors(node.variable for node in nodes)
-        if blamed := [x for x in self._followed if x in causes]:
-            raise InputError(
-                f"the policy for {blamed[0].name!r} makes it no mixture of Gaussians; use sample()"
-            )
+    @contextlib.contextmanager
+    def _asking(self, nodes: Sequence[Node]) -> Iterator[Joint | None]:
+        """With the closed form of those that are hidden, if they have one."""
+        subject = terminal.listed([node.name for node in nodes], 5)
+        with self._question.active(), about(f"the posterior of {subject}"):
+            if any(isinstance(node, Value) for node in nodes):
+                raise InputError("a value node has none; see solve().risk_profile()")
+            hidden = [node.variable for node in nodes if node.variable not in self._assembly.known]
+            self._inference.check_decided(hidden, self._assembly.rules)
+            yield self._inference.joint(hidden)
 
-    def _joint(self, nodes: Sequence[Node]) -> JointPosterior:
-        known, valid = self._known, self.status == "ok"
+    def _expectations(self, expression: Any) -> Expectations:
+        """Without the evidence that no chain of arcs links to the expression."""
+        question = self._question.of_value(expression)
+        valid = np.broadcast_to(self.status == "ok", question.footprint.batch_shape)
+        if question.evidence and not question.plans:
+            (objective,) = question.values
+            nodes = ancestry([objective, *question.evidence], lambda x: x.parents)
+            ties = [(x, *x.parents) for x in nodes] + [
+                own.nodes for own in question.graph.correlations
+            ]
+            holding: dict[int, list[list[int]]] = {}
+            for tie in ([x.variable for x in own] for own in ties):
+                for variable in tie:
+                    holding.setdefault(variable, []).append(list(tie))
+            near = reach([int(objective.variable)], holding.__getitem__, lambda _: True)
+            evidence = {x: own for x, own in question.evidence.items() if x.variable in near}
+            question = replace(question, evidence=evidence)
+        return Expectations(question, valid)
+
+    def _joint_of_points(self, nodes: Sequence[Node]) -> JointPosterior:
+        """The states' probabilities are the solver's, and the mixture summarises points."""
+        discrete = [node for node in nodes if isinstance(node, DiscreteNode)]
+        continuous = [node for node in nodes if not isinstance(node, DiscreteNode)]
+        space, valid, sizes = current(), self.status == "ok", [len(x.states) for x in discrete]
+        cases, names = (
+            math.prod(sizes),
+            (tuple(x.name for x in own) for own in (discrete, continuous)),
+        )
+        each = Constant(np.eye(cases).reshape(cases, *[1] * valid.ndim, *sizes), discrete)
+        solver = self._expectations(sum(continuous, each))
+        probs = replace(solver, valid=valid).of(each).movedim(0, -1).reshape((*valid.shape, *sizes))
+        if not continuous:
+            return JointPosterior(*names, probs, None, {})
+        known, case = self._assembly.known, Table.number(0)
+        for node in discrete:
+            case = case * len(node.states) + (
+                known.get(node.variable) or Table.positions(node.variable)
+            )
+        wanted = [
+            Polynomial.constant(known[x]) if x in known else Polynomial.of(x)
+            for x in (node.variable for node in continuous)
+        ]
+        values, weights = Points(self._assembly, [Polynomial.constant(case), *wanted]).drawn(
+            START_POINTS
+        )
+        values, weights = values.flatten(2), weights.flatten(1) / weights.shape[1]
+        masses, means, covariances = in_cells(values[1:], weights, values[0].long(), cases)
+        used = (masses > 0).any(0)
+        parts = (x[:, used].to(space.dtype) for x in (masses, means, lower_factor(covariances)))
+        mixture = MultivariateMixture(
+            *(masked(x.reshape(*valid.shape, *x.shape[1:]), valid) for x in parts)
+        )
+        places = (
+            torch.unravel_index(used.nonzero()[:, 0] * cases // len(used), sizes) if sizes else ()
+        )
+        return JointPosterior(
+            *names, probs, mixture, dict(zip((x.name for x in discrete), places, strict=True))
+        )
+
+    def _joint(self, nodes: Sequence[Node], found: Joint) -> JointPosterior:
+        known, valid = self._assembly.known, self.status == "ok"
         discrete = [node.variable for node in nodes if node.variable.size]
         continuous = [node.variable for node in nodes if not node.variable.size]
-        found = self._inference.joint([n.variable for n in nodes if n.variable not in known])
         probs = found.probs
         for axis in filter(known.__contains__, discrete):
             probs = probs * where(known[axis].equals(Table.positions(axis)), 1.0, 0.0)

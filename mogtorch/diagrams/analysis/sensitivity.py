@@ -13,9 +13,10 @@ from mogtorch import terminal
 from mogtorch.diagrams.analysis.posterior import Posterior
 from mogtorch.diagrams.analysis.solution import Solution
 from mogtorch.diagrams.analysis.wording import number, shown
-from mogtorch.diagrams.model.expressions import Parameter, plain_number
+from mogtorch.diagrams.model.expressions import Parameter
 from mogtorch.diagrams.model.nodes import (
     Chance,
+    Compound,
     Continuous,
     Decision,
     DiscreteDecision,
@@ -227,9 +228,10 @@ def default_inputs(question: Question) -> list[str]:
         if isinstance(node, Decision) or not affected.isdisjoint(node.parents):
             affected.add(node)
         elif (isinstance(node, Chance) and node.selects is None) or (
-            isinstance(node, Continuous) and plain_number(node.std) != 0
+            isinstance(node, Continuous) and node.is_random and not isinstance(node, Compound)
         ):
             nodes.append(node)
+    nodes = [node for node in nodes if node not in question.graph.patterns]
     return [*question.graph.parameters, *(node.name for node in nodes)]
 
 
@@ -241,10 +243,11 @@ def _range(question: Question, parameter: Parameter) -> tuple[float, float]:
     """A default end is drawn in until it is valid, as a probability of 0.95 needs."""
     base = _base(question, parameter)
     limited = any(
-        parameter in expression.walk()
+        part is parameter
         for node in question.graph.nodes.values()
         if not isinstance(node, Value)
         for expression in node.expressions[isinstance(node, Continuous) :]
+        for part in expression.walk()
     )
 
     def end(given: float | None, step: float) -> float:

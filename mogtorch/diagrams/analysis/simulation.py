@@ -9,13 +9,18 @@ from torch import Tensor
 from mogtorch.diagrams.algebra.tables import Table
 from mogtorch.diagrams.algebra.variables import SCENARIO, Variable
 from mogtorch.diagrams.algebra.workspace import current
-from mogtorch.diagrams.analysis.status import evidence_status
+from mogtorch.diagrams.analysis.status import check_defined, evidence_status
 from mogtorch.diagrams.model.evidence import UNSEEN
 from mogtorch.diagrams.reduction.assembly import assemble
 from mogtorch.diagrams.reduction.inference import Inference
-from mogtorch.diagrams.reduction.question import Question
-from mogtorch.diagrams.reduction.sampling import check_decided, draw
+from mogtorch.diagrams.reduction.question import Question, checked_seed
+from mogtorch.diagrams.reduction.sampling import draw
 from mogtorch.errors import InputError
+
+# Keeps a uniform number off 0 and 1, where the normal quantile is infinite.
+EDGE = 1e-16
+# To show where values can lie, the scores behind shapes and formulas are this much wider.
+WIDER = 1.5
 
 
 def simulate(
@@ -33,27 +38,34 @@ def simulate(
     """
     if not isinstance(count, int | np.integer) or isinstance(count, bool) or count < 1:
         raise InputError(f"the number of draws must be a whole number above 0, but got {count!r}")
-    if not isinstance(seed, int | np.integer | None) or not 0 <= (seed or 0) < 2**63:
-        raise InputError(f"seed must be a whole number from 0 to 2**63, or None, but got {seed!r}")
+    seed = checked_seed(seed)
     with question.active():
         space, assembly = current(), assemble(question, centres)
-        check_decided(assembly)
+        if undecided := [x for x in assembly.network.decisions if x not in assembly.rules]:
+            raise InputError(
+                f"the decision {undecided[0].name!r} needs a policy; pass one, or sample a solution"
+            )
         inference = Inference(assembly.network)
         if valid is None:
-            valid = evidence_status(question, inference.possible) == "ok"
+            valid = evidence_status(question, inference.possible, inference.log_evidence) == "ok"
         axes = Variable("draw", int(count)), SCENARIO
         space.admit(axes)
         generator = None if seed is None else torch.Generator(space.device).manual_seed(int(seed))
         options: dict[str, Any] = {"dtype": torch.float64, "device": space.device}
 
-        def uniform() -> Table:
-            return Table(
-                torch.rand(int(count), space.scenarios, generator=generator, **options), axes
-            )
+        spread = WIDER if evenly and assembly.network.operations else 1.0
 
-        point, _ = draw(assembly, inference.conditionals(), uniform, float(evenly))
-        point |= {x: value.at(point).table() for x, value in assembly.values.items()}
-        point |= {x: point[x] + centre for x, centre in assembly.centres.items()} | assembly.known
+        def normal() -> Table:
+            uniform = torch.rand(int(count), space.scenarios, generator=generator, **options)
+            return Table(spread * torch.special.ndtri(uniform.clamp(EDGE, 1 - EDGE)), axes)
+
+        point, weight = draw(inference.conditionals(), assembly.act, normal, float(evenly))
+        point |= {x: value.value(point) for x, value in assembly.values.items()}
+        if space.remarks.undefined and not evenly:
+            own = (point.get(node.variable) for node in question.graph.nodes.values())
+            check_defined(sum((x for x in own if x), weight).sum(axes[:1]), valid)
+        centred = {x: point[x] + centre for x, centre in assembly.centres.items() if x in point}
+        point |= centred | assembly.known
         keep = torch.tensor(valid, device=space.device)
         return {
             name: torch.where(

@@ -12,18 +12,19 @@ from mogtorch import terminal
 from mogtorch.diagrams.algebra.polynomials import Polynomial
 from mogtorch.diagrams.algebra.tables import Table
 from mogtorch.diagrams.algebra.variables import Variable
+from mogtorch.diagrams.analysis.doubts import check_leaks, with_tails_checked
+from mogtorch.diagrams.analysis.outcomes import Expectations
 from mogtorch.diagrams.analysis.policy import Policy, act
-from mogtorch.diagrams.analysis.profile import RiskProfile, risk_profile
+from mogtorch.diagrams.analysis.profile import RiskProfile
 from mogtorch.diagrams.analysis.simulation import simulate
 from mogtorch.diagrams.analysis.status import answer_status, evidence_status, masked
 from mogtorch.diagrams.analysis.wording import number
 from mogtorch.diagrams.model.evidence import Finding, read_evidence
 from mogtorch.diagrams.model.nodes import Decision, DiscreteDecision, Node, State
-from mogtorch.diagrams.reduction.assembly import assemble
 from mogtorch.diagrams.reduction.network import Step
-from mogtorch.diagrams.reduction.question import Plan, Question
+from mogtorch.diagrams.reduction.question import Question
 from mogtorch.diagrams.reduction.rules import Rule
-from mogtorch.diagrams.reduction.solving import solve
+from mogtorch.diagrams.reduction.solving import following, solve
 from mogtorch.errors import InputError
 from mogtorch.results import Displayed
 
@@ -37,7 +38,8 @@ class Solution(Displayed):
         certainty_equivalent: The sure amount that is worth as much as the policies.
         exact: False if it took numerical integration or a search.
         error: An estimate of the error of `certainty_equivalent`; 0 if exact.
-        status: For each scenario, "ok", "impossible" (the evidence), "diverges" or "unbounded".
+        status: For each scenario, "ok", "impossible" (the evidence), "diverges", "unbounded"
+            or "undefined" (a formula).
         policies: Each decision's `Policy`, by name.
         steps: The operations of the reduction, in order.
     """
@@ -47,6 +49,8 @@ class Solution(Displayed):
         with question.active():
             answer = solve(question)
             self.status: np.ndarray = answer_status(question, answer)
+            answer = with_tails_checked(question, answer)
+            check_leaks(question, answer)
             self.certainty_equivalent = masked(answer.worth.result(), self.status != "impossible")
             self.exact: bool = answer.error is None
             self.error = self._masked(answer.error or Table.number(0))
@@ -63,7 +67,8 @@ class Solution(Displayed):
         if self._question.risk_tolerance is None:
             return self.certainty_equivalent
         with self._question.active():
-            return self._masked(solve(self._decided, self._centres).worth)
+            answer = solve(self._decided, self._centres)
+            return self._masked(with_tails_checked(self._decided, answer).worth)
 
     def decide(self, name: Any, seen: Any = None) -> Any:
         """What the decision does on seeing this: an option, or an amount as a tensor.
@@ -101,7 +106,10 @@ class Solution(Displayed):
         earlier = {x: rule for x, rule in plans.items() if x in known and x not in findings}
         # A policy that is taken point by point cannot be conditioned on, but it can be applied.
         numerical = [
-            x for x in earlier if not isinstance(self._rules[x.variable].action, Polynomial)
+            x
+            for x in earlier
+            if not isinstance((rule := self.policies[x.name]._expanded).action, Polynomial)
+            or rule.steps
         ]
         with question.active():
             taken = {node: Finding(self._act(node, findings).result(), False) for node in numerical}
@@ -122,9 +130,7 @@ class Solution(Displayed):
         """The value's distribution. `policy` replaces those of the decisions that it names."""
         question = self._decided.following(policy)
         valid = np.broadcast_to(self.status == "ok", question.footprint.batch_shape)
-        with question.active():
-            assembly = assemble(question, centres := self._centres_for(question))
-            return risk_profile(assembly, valid, lambda: solve(question, centres).worth)
+        return RiskProfile.of(Expectations(question, valid, self._centres_for(question)))
 
     def sample(self, count: int, seed: int | None = None) -> dict[str, Tensor]:
         """`(count, *batch)` draws of every node under the policies, as `Diagram.sample` gives."""
@@ -161,11 +167,7 @@ class Solution(Displayed):
     @property
     def _decided(self) -> Question:
         """The same question, risk-neutral and with every decision following its policy."""
-        decisions = self._question.graph.decisions
-        plans: dict[Node, Plan] = {
-            node: self._rules[node.variable] for node in decisions if node.variable in self._rules
-        }
-        return replace(self._question, plans=plans, risk_tolerance=None)
+        return replace(following(self._question, self._rules), risk_tolerance=None)
 
     def _centres_for(self, question: Question) -> dict[Variable, Table]:
         """Ours, if they still fit its batch, less those of decisions that it fixes."""

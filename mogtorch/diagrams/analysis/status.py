@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mogtorch import terminal
 from mogtorch.diagrams.algebra.tables import Table
+from mogtorch.diagrams.algebra.workspace import Remarks, current
 from mogtorch.diagrams.model.evidence import describe
 from mogtorch.diagrams.model.nodes import Decision
 from mogtorch.diagrams.reduction.assembly import assemble
@@ -19,22 +20,39 @@ from mogtorch.diagrams.reduction.solving import Answer
 from mogtorch.errors import DiagramWarning, InputError, warn
 
 
-def evidence_status(question: Question, possible: Table) -> np.ndarray:
-    return _status(_impossible(question, possible))
+def evidence_status(question: Question, possible: Table, log: Table | None = None) -> np.ndarray:
+    """`log` is that of the evidence's probability, which a formula can leave undefined."""
+    faults = _impossible(question, possible)
+    if log is not None:
+        faults["undefined"] = log.map(torch.isnan), _undefined(current().remarks, "the evidence")
+    return _status(faults)
+
+
+def check_defined(result: Table, valid: np.ndarray) -> None:
+    """An error or a warning for the valid scenarios in which it is NaN."""
+    undefined = result.map(torch.isnan) & Table.read(np.asarray(valid))
+    if undefined.any():
+        _status({"undefined": (undefined, _undefined(current().remarks, "the result"))})
 
 
 def answer_status(question: Question, answer: Answer) -> np.ndarray:
     worth, faults = answer.worth, _impossible(question, answer.possible)
     diverges = worth.equals(-math.inf) & answer.possible
-    values = terminal.listed([node.name for node in question.graph.values], 5)
+    values = terminal.listed([node.name for node in question.values], 5)
     faults["diverges"] = (
         diverges,
         f"the expected utility diverges: the losses in {values} grow too fast for this "
-        "risk_tolerance; raise it",
+        "risk_tolerance; raise it"
+        if question.risk_tolerance is not None
+        else f"the losses in {values} are too large for a number; bound them",
     )
+    undefined = ~worth.map(torch.isfinite) & ~diverges & answer.possible
+    if answer.unbounded:
+        undefined = undefined & worth.map(lambda x: x.isnan() & bool(answer.remarks.undefined))
+    faults["undefined"] = undefined, _undefined(answer.remarks, values, bool(answer.unbounded))
     blamed = terminal.listed([x.name for x in answer.unbounded] or ["a real decision"], 5)
     faults["unbounded"] = (
-        ~worth.map(torch.isfinite) & ~diverges & answer.possible,
+        ~worth.map(torch.isfinite) & ~diverges & ~undefined & answer.possible,
         f"the value has no maximum in {blamed}: it is unbounded; give the decision bounds, or "
         "a cost that grows with its square",
     )
@@ -48,6 +66,17 @@ def masked(result: Tensor, valid: np.ndarray) -> Tensor:
         return result
     mask = torch.tensor(valid, device=result.device)
     return torch.where(mask.view(valid.shape + (1,) * (result.ndim - valid.ndim)), result, math.nan)
+
+
+def _undefined(remarks: Remarks, subject: str, by_amount: bool = False) -> str:
+    causes = [f"{label} {fault}" for label, fault in list(remarks.undefined.items())[:3]]
+    if not causes:
+        return f"a formula behind {subject} overflows; bound its inputs"
+    amounts = ", or bounds that keep a real decision where it is defined" * by_amount
+    return (
+        f"{', or '.join(causes)} with positive probability. Use inputs that stay in range, such as "
+        f"a lognormal or a beta distribution{amounts}, or say with mt.where what holds outside it"
+    )
 
 
 def _status(faults: Mapping[str, tuple[Table, str]]) -> np.ndarray:

@@ -1,22 +1,40 @@
-"""From expressions to polynomials, and from nodes to their conditional distributions."""
+"""From expressions to polynomials, and from nodes to their conditional distributions.
+
+Whatever is not linear becomes an `Operation`, whose result is a variable of its own. So every
+mean is a linear polynomial and every value a quadratic one, whatever formulas the user wrote.
+"""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mogtorch.diagrams.algebra.gaussians import Gaussian
+from mogtorch.diagrams.algebra import functions
+from mogtorch.diagrams.algebra.conditionals import Chances
+from mogtorch.diagrams.algebra.functions import NAMED, Function, Operation
 from mogtorch.diagrams.algebra.polynomials import Polynomial, total
-from mogtorch.diagrams.algebra.tables import Table, apply, where
+from mogtorch.diagrams.algebra.tables import Table, where
 from mogtorch.diagrams.algebra.variables import SCENARIO, Variable
 from mogtorch.diagrams.algebra.weights import Weights
+from mogtorch.diagrams.algebra.workspace import current
 from mogtorch.diagrams.model import expressions as ex
-from mogtorch.diagrams.model.nodes import Chance, Continuous, DiscreteNode, Node, RealDecision
+from mogtorch.diagrams.model.nodes import (
+    Chance,
+    Continuous,
+    DiscreteNode,
+    Node,
+    OwnScale,
+    RealDecision,
+)
+from mogtorch.diagrams.model.spelling import Label
 from mogtorch.distributions.mixture import WEIGHT_SUM_TOLERANCE
 from mogtorch.errors import InputError
+
+# A function of discrete nodes alone is worked out as a table, if that has no more cells than this.
+LARGEST_TABLE = 1 << 14
 
 
 @dataclass
@@ -24,43 +42,97 @@ class Expansion:
     """How nodes are read in one computation. Tensors are read anew each time.
 
     A variable in `known` has that value or position. One in `centres` stands for its node's
-    distance from that centre. `shorten` may stand a new variable in for a long sum.
+    distance from that centre. `shorten` may stand a new variable in for a long sum, and `define`
+    gives an operation its variable. `renamed` has the variables of a copy of some nodes.
+
+    `done` has the linear polynomial of each part so far, and can be told of others beforehand.
     """
 
     known: Mapping[Variable, Table] = field(default_factory=dict)
     centres: Mapping[Variable, Table] = field(default_factory=dict)
     parameters: Mapping[ex.Expression, Tensor | np.ndarray] = field(default_factory=dict)
     shorten: Callable[[Polynomial], Polynomial] = lambda linear: linear
+    define: Callable[[Variable, Operation], None] = lambda variable, operation: None
+    renamed: Mapping[Variable, Variable] = field(default_factory=dict)
+    done: dict[ex.Expression, Polynomial] = field(default_factory=dict)
+    own_scales: dict[Node, Polynomial] = field(default_factory=dict)
+    # The results that may be NaN, and the name of the node that is being read.
+    partial: set[Variable] = field(default_factory=set)
+    owner: str = ""
+    # The node whose probabilities are being read. Each of its cases counts, so none is guarded.
+    unguarded: Variable | None = None
+
+    def variable(self, node: Node) -> Variable:
+        return self.renamed.get(node.variable, node.variable)
 
     def polynomial(self, expression: ex.Expression) -> Polynomial:
+        """Linear."""
+        for part in _walk(expression, self.done.__contains__):
+            self.done[part] = self._linear(part, [self.done[operand] for operand in part.operands])
+        return self.done[expression]
+
+    def quadratic(self, expression: ex.Expression) -> Polynomial:
+        """With products and squares multiplied out, where nothing but sums stands above them."""
         done: dict[ex.Expression, Polynomial] = {}
-        for part in expression.walk():
-            done[part] = self._expand(part, [done[operand] for operand in part.operands])
+        for part in _walk(expression, done.__contains__, _passes_on_squares):
+            if _passes_on_squares(part):
+                done[part] = self._linear(part, [done[operand] for operand in part.operands])
+            elif part.degree > 1 and (isinstance(part, ex.Product) or _exponent(part) == 2):
+                factors = part.operands if isinstance(part, ex.Product) else part.operands[:1]
+                own = [self.shorten(self.polynomial(factor)) for factor in factors]
+                done[part] = own[0] * own[-1]
+            else:
+                done[part] = self.polynomial(part)
         return done[expression]
 
-    def finite(self, expression: ex.Expression, what: str) -> Polynomial:
-        polynomial = self.polynomial(expression)
+    def finite(self, expression: ex.Expression, what: str, quadratic: bool = False) -> Polynomial:
+        polynomial = self.quadratic(expression) if quadratic else self.polynomial(expression)
         for _, c in polynomial.items():
             if not (c.map(torch.isfinite).all() if isinstance(c, Table) else math.isfinite(c)):
-                raise InputError(f"{what} must be finite; look for a NaN or a division by zero")
+                causes = [
+                    f"{label._replace(owner='')} {fault}"
+                    for label, fault in current().remarks.undefined.items()
+                    if isinstance(label, Label)
+                ]
+                cause = causes[-1] if causes else "look for a NaN or a division by zero"
+                raise InputError(f"{what} must be finite; {cause}")
         return polynomial
 
-    def gaussian(self, node: Continuous) -> Gaussian:
-        mean = self.finite(node.mean, "the mean")
-        if node.variable in self.centres:
-            mean = mean - Polynomial.constant(self.centres[node.variable])
-        std = self.finite(node.std, "the std").table()
-        _require(node, std >= 0, std, "the std must be 0 or more")
-        return Gaussian(mean, std * std)
+    def applied(self, function: Function, *inputs: Polynomial, label: object = "") -> Polynomial:
+        operation = Operation(function, inputs, label)
+        cells = math.prod(axis.size for axis in operation.axes)
+        if not operation.continuous and cells <= LARGEST_TABLE:
+            return Polynomial.constant(operation.value({}))
+        self.define(variable := Variable(self.owner), operation)
+        if function.fault or not self.partial.isdisjoint(operation.continuous):
+            self.partial.add(variable)
+        return Polynomial.of(variable)
 
-    def weights(self, node: Chance) -> Weights:
-        own = [node.variable]
-        others = {v: self.known[v] for p in node.parents if (v := p.variable) in self.known}
-        probs = Expansion(others, parameters=self.parameters).finite(node.probs, "probs").table()
-        sums = probs.sum(own)
+    def moments(self, node: Continuous) -> tuple[Polynomial, Polynomial]:
+        """The mean and the std, which is checked if it depends on no continuous variable."""
+        mean, std = self.finite(node.mean, "the mean"), self.finite(node.std, "the std")
+        if not std.degree:
+            _require(node, std.table() >= 0, std.table(), "the std must be 0 or more")
+        return mean, std
+
+    def probabilities(self, node: Chance) -> Weights | Chances:
+        own = self.variable(node)
+        position = self.known.get(own) or Table.positions(own)
+        whole = self  # the checks need every state's probability, even if one state is known
+        if own in self.known:
+            others = (self.variable(parent) for parent in node.parents)
+            whole = replace(self, known={x: self.known[x] for x in others if x in self.known})
+            whole.done = {x: self.done[x] for x in node.parents if x in self.done}
+        polynomial = replace(whole, unguarded=own).finite(node.probs, "probs")
+        if polynomial.degree:
+            each = (polynomial.at({own: Table.number(at, torch.int64)}) for at in range(own.size))
+            outcome = Polynomial.constant(position.map(Tensor.double))
+            return Chances(outcome, tuple(probs.pruned() for probs in each), node.name)
+        probs = polynomial.table()
+        sums = probs.sum([own])
         _require(node, probs >= 0, probs, "probabilities must be 0 or more")
         _require(node, abs(sums - 1) <= WEIGHT_SUM_TOLERANCE, sums, "probabilities must sum to 1")
-        weights = Weights.of(probs.over(own) / sums, open_zeros=node.selects is None)
+        weights = Weights.of(probs.over([own]) / sums, open_zeros=node.selects is None)
         return weights.map(lambda table: table.at(self.known))
 
     def bounds(self, node: RealDecision) -> tuple[Table, Table]:
@@ -70,42 +142,52 @@ class Expansion:
         centre = self.centres.get(node.variable, 0.0)
         return lower - centre, upper - centre
 
-    def _expand(self, part: ex.Expression, operands: list[Polynomial]) -> Polynomial:
+    def _linear(self, part: ex.Expression, operands: list[Polynomial]) -> Polynomial:
+        """A part from its operands. It is linear if they are."""
+        if isinstance(part, OwnScale):
+            return self.own_scales.get(part.node) or self.polynomial(part.node)
+        if isinstance(part, DiscreteNode):
+            return self._table(np.array(part.states, float), [part])
         if isinstance(part, Node):
-            if part.variable in self.known:
-                return Polynomial.constant(self.known[part.variable])
-            return Polynomial([((part.variable,), 1.0), ((), self.centres.get(part.variable, 0.0))])
+            if (variable := self.variable(part)) in self.known:
+                return Polynomial.constant(self.known[variable])
+            return Polynomial([((variable,), 1.0), ((), self.centres.get(variable, 0.0))])
         if isinstance(part, ex.Word):
             return Polynomial.constant(float(self.parameters[part]))
         if isinstance(part, ex.Constant):
-            data = self.parameters.get(part, part.data)
-            if isinstance(data, np.ndarray) and not data.ndim:
-                return Polynomial.constant(float(data))
-            table = Table.read(data, [node.variable for node in part.given])
-            return Polynomial.constant(table.at(self.known))
+            return self._table(self.parameters.get(part, part.data), part.given)
         if isinstance(part, ex.Sum):
             return total(operands)
         if isinstance(part, ex.Cases):
             return self._cases(part.node, operands)
         if isinstance(part, ex.Negative):
             return operands[0] * -1.0
+        label = Label(self.owner, part)
+        if isinstance(part, ex.Call):
+            return self.applied(part.function, *operands, label=label)
         left, right = operands
-        if isinstance(part, ex.Quotient):
-            return left * right.table().map(torch.reciprocal)
         if isinstance(part, ex.Power):
-            if not part.degree:
-                return Polynomial.constant(apply(torch.pow, left.table(), right.table()))
-            if part.whole != 2:
+            if left.degree and part.whole in (0, 1):
                 return left if part.whole else Polynomial.constant(1.0)
-            left = self.shorten(left)
-            return left * left
+            power = functions.POWER if part.whole is None else functions.WHOLE_POWER
+            return self.applied(power, left, right, label=label)
+        if isinstance(part, ex.Quotient):
+            if right.degree and left.degree:
+                return self.applied(functions.QUOTIENT, left, right, label=label)
+            right = self.applied(functions.QUOTIENT, Polynomial.constant(1.0), right, label=label)
         if left.degree and right.degree:
-            left, right = self.shorten(left), self.shorten(right)
+            return self.applied(functions.PRODUCT, left, right, label=label)
         return left * right
+
+    def _table(self, data: Tensor | np.ndarray, given: Sequence[DiscreteNode]) -> Polynomial:
+        if isinstance(data, np.ndarray) and not data.ndim:
+            return Polynomial.constant(float(data))
+        table = Table.read(data, [self.variable(node) for node in given])
+        return Polynomial.constant(table.at(self.known))
 
     def _cases(self, node: DiscreteNode, branches: list[Polynomial]) -> Polynomial:
         """Terms that every branch has do not depend on the node, and get no axis for it."""
-        variable = node.variable
+        variable = self.variable(node)
         position = self.known.get(variable) or Table.positions(variable)
         if not position.axes:
             return branches[int(position.data)]
@@ -115,14 +197,56 @@ class Expansion:
             for key, c in branches[0].terms.items()
             if all(branch.terms.get(key) == c for branch in branches)
         }
-        masks = [position.equals(at) for at in range(len(branches))]
-        own = Polynomial(
-            (key[0], where(mask, c, 0.0))
-            for mask, branch in zip(masks, branches, strict=True)
-            for key, c in branch.terms.items()
-            if key not in shared.terms
-        )
+        own = Polynomial()
+        for at, branch in enumerate(branches):
+            mask = position.equals(at)
+            rest = branch.partition(lambda *key: key in shared.terms)[1]
+            rest = rest if variable == self.unguarded else self._guarded(rest, mask)
+            for monomial, c in rest.items():
+                own.put(monomial, where(mask, c, 0.0))
         return shared + own
+
+    def _guarded(self, polynomial: Polynomial, mask: Table) -> Polynomial:
+        """With 0 for each result that may be NaN, where the mask is false."""
+        if not self.partial or not (risky := sorted(polynomial.continuous & self.partial)):
+            return polynomial
+        chosen = Polynomial.constant(where(mask, 1.0, 0.0))
+        return polynomial.substitute(
+            {x: self.applied(NAMED["where"], chosen, Polynomial.of(x), Polynomial()) for x in risky}
+        )
+
+
+def _walk(
+    expression: ex.Expression,
+    is_done: Callable[[ex.Expression], bool],
+    descends: Callable[[ex.Expression], bool] = lambda part: True,
+) -> Iterator[ex.Expression]:
+    """The parts that are not done, operands first. The caller does each as it comes."""
+    pending = [(expression, False)]
+    while pending:
+        part, ready = pending.pop()
+        if is_done(part):
+            continue
+        if ready or not part.operands or not descends(part):
+            yield part
+        else:
+            pending.append((part, True))
+            pending.extend((operand, False) for operand in reversed(part.operands))
+
+
+def _exponent(part: ex.Expression) -> int | None:
+    return part.whole if isinstance(part, ex.Power) else None
+
+
+def _passes_on_squares(part: ex.Expression) -> bool:
+    """Whether it is linear in the operands that have continuous nodes."""
+    if part.degree <= 1:
+        return False
+    if isinstance(part, ex.Product):
+        return not all(operand.degree for operand in part.operands)
+    if isinstance(part, ex.Quotient):
+        return not part.operands[1].degree
+    return isinstance(part, ex.Sum | ex.Cases | ex.Negative) or _exponent(part) == 1
 
 
 def _require(node: Node, valid: Table, values: Table, rule: str) -> None:
@@ -130,9 +254,9 @@ def _require(node: Node, valid: Table, values: Table, rule: str) -> None:
     if valid.all():
         return
     place = (~valid.data).nonzero()[0].tolist()
-    states = {n.variable: n.states for n in (node, *node.parents) if isinstance(n, DiscreteNode)}
+    states = {n.name: n.states for n in (node, *node.parents) if isinstance(n, DiscreteNode)}
     places = [
-        f"scenario {at}" if axis == SCENARIO else f"{axis.name} = {states[axis][at]!r}"
+        f"scenario {at}" if axis == SCENARIO else f"{axis.name} = {states[axis.name][at]!r}"
         for axis, at in zip(valid.axes, place, strict=True)
     ]
     found = values.over(valid.axes).data[tuple(place)].item()

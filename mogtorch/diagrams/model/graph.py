@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -14,13 +14,16 @@ from mogtorch.diagrams.model import expressions as ex
 from mogtorch.diagrams.model.expansion import Expansion
 from mogtorch.diagrams.model.nodes import (
     Chance,
+    Compound,
     Continuous,
     Decision,
     DiscreteNode,
     Node,
+    OwnScale,
     RealDecision,
     Value,
 )
+from mogtorch.diagrams.model.shapes import Shape
 from mogtorch.errors import InputError, UnknownVariableError
 from mogtorch.names import nearest
 
@@ -67,6 +70,13 @@ class Footprint:
         )
 
 
+class Correlation(NamedTuple):
+    """Nodes that a Gaussian copula joins, and the `(*batch, k, k)` correlations of their ranks."""
+
+    nodes: tuple[Continuous, ...]
+    ranks: ex.Constant
+
+
 @dataclass
 class Graph:
     """Nodes are in the order added, so parents come first."""
@@ -76,6 +86,7 @@ class Graph:
     tensors: list[ex.Constant] = field(default_factory=list)
     footprint: Footprint = Footprint()
     memory_limit: float = MEMORY_LIMIT
+    correlations: tuple[Correlation, ...] = ()
 
     def copy(self) -> "Graph":
         nodes, parameters = dict(self.nodes), dict(self.parameters)
@@ -100,6 +111,15 @@ class Graph:
     @property
     def values(self) -> list[Value]:
         return [node for node in self.nodes.values() if isinstance(node, Value)]
+
+    @property
+    def patterns(self) -> set[Node]:
+        """The nodes that only compound sums use, as the pattern of their terms."""
+        fresh = {
+            x for node in self.nodes.values() if isinstance(node, Compound) for x in node.fresh
+        }
+        others = (node for node in self.nodes.values() if node not in fresh)
+        return fresh.difference(ancestry(others, lambda x: x.parents)) if fresh else fresh
 
     def node(self, key: Any) -> Node:
         """By name, or the node itself if it is ours."""
@@ -132,7 +152,7 @@ class Graph:
         return node
 
     def parameter(self, key: Any) -> ex.Parameter:
-        name = key.name if isinstance(key, ex.Parameter) else key
+        name = key.name if isinstance(key, ex.Parameter | Node) else key
         if name not in self.parameters:
             hint = nearest(name, self.parameters, "parameters")
             raise UnknownVariableError(f"no parameter is named {name!r}; {hint}")
@@ -148,11 +168,19 @@ class Graph:
         """Leaves the graph as it was if anything is wrong. `checked` vouches for the numbers."""
         self.check_name(node.name)
         parents, footprint = self.inspect(node.expressions, self.footprint, node)
-        _check_degrees(node)
+        if isinstance(node, RealDecision) and any(end.degree for end in node.expressions):
+            raise InputError("bounds may depend on discrete nodes only")
         if isinstance(node, Chance):
-            if stray := [parent.name for parent in parents if parent not in node.given]:
+            discrete = [parent for parent in parents if isinstance(parent, DiscreteNode)]
+            if stray := [parent.name for parent in discrete if parent not in node.given]:
                 raise InputError(f"probs depend on {stray[0]!r}, so list it in `given`")
-            parents = list(node.given)
+            parents = list(dict.fromkeys([*node.given, *parents]))
+        if isinstance(node, Compound):
+            fresh, parents = self.drawn_afresh(node)
+            node.fresh = tuple(fresh)
+            self.check_sharing(node, self.correlations)
+        elif isinstance(node, Continuous) and node.selector:
+            parents = list(dict.fromkeys([node.selector, *parents]))
         if isinstance(node, Decision):
             if parents:
                 earlier = [x for each in self.decisions for x in (each, *each.observes)]
@@ -173,6 +201,27 @@ class Graph:
             if isinstance(part, ex.Constant) and isinstance(part.data, Tensor)
         ]
 
+    def drawn_afresh(self, node: Compound) -> tuple[list[Node], list[Node]]:
+        """The nodes that each copy draws, parents first; and the compound's own parents."""
+        counted, used = (self.inspect([x], self.footprint)[0] for x in node.expressions)
+        common = set(ancestry(node.shared, lambda x: x.parents))
+        common.update(self.decisions)
+        reached = ancestry(used, lambda x: () if x in common else x.parents)
+        parents = dict.fromkeys([*counted, *(x for x in reached if x in common)])
+        return [x for x in reached if x not in common], list(parents)
+
+    def check_sharing(self, node: Compound, correlations: Iterable[Correlation]) -> None:
+        shared = set(ancestry(node.shared, lambda x: x.parents))
+        for members, _ in correlations:
+            fresh, common = (
+                [x.name for x in members if x in own] for own in ({*node.fresh}, shared)
+            )
+            if fresh and common:
+                raise InputError(
+                    f"{node.name!r} shares {common[0]!r} and draws {fresh[0]!r} afresh, so those "
+                    "cannot be correlated"
+                )
+
     def inspect(
         self,
         expressions: Iterable[ex.Expression],
@@ -190,11 +239,14 @@ class Graph:
             if isinstance(part, ex.Constant):
                 footprint = footprint.including(part.data, len(part.given))
                 used.update(dict.fromkeys(part.given))
-            elif isinstance(part, ex.Cases):
+            elif isinstance(part, Shape):
+                footprint = footprint.including(part.like)
+            elif isinstance(part, ex.Cases | OwnScale):
                 used[part.node] = None
-            elif isinstance(part, DiscreteNode):
+            elif isinstance(part, DiscreteNode) and not part.is_numeric:
                 raise InputError(
-                    f"{part.name!r} is discrete, so give each state a number with its .cases()"
+                    f"{part.name!r} is discrete, so give each state a number with its .cases(), "
+                    "or compare it with a state"
                 )
             elif isinstance(part, Value):
                 raise InputError(f"{part.name!r} is a value node, and those add up by themselves")
@@ -203,31 +255,19 @@ class Graph:
         return [self.node(node) for node in used if node is not own], footprint
 
 
-def _check_degrees(node: Node) -> None:
-    if isinstance(node, Continuous):
-        if node.mean.degree > 1:
-            raise InputError("the mean must be linear in continuous nodes")
-        if node.std.degree:
-            raise InputError("the std may depend on discrete nodes only")
-    elif isinstance(node, Value):
-        if node.expression.degree > 2:
-            raise InputError("a value must be at most quadratic in continuous nodes")
-    elif any(expression.degree for expression in node.expressions):
-        what = "probs" if isinstance(node, Chance) else "bounds"
-        raise InputError(f"{what} may depend on discrete nodes only")
-
-
 def _check_numbers(node: Node) -> None:
     # A product of long sums is not multiplied out for this.
     expansion = Expansion(shorten=lambda linear: linear.partition(lambda m, _: not m)[0])
     if isinstance(node, Chance):
-        expansion.weights(node)
+        expansion.probabilities(node)
+    elif isinstance(node, Compound):
+        expansion.finite(node.each, "each")
     elif isinstance(node, Continuous):
-        expansion.gaussian(node)
+        expansion.moments(node)
     elif isinstance(node, RealDecision):
         expansion.bounds(node)
     elif isinstance(node, Value):
-        expansion.finite(node.expression, "a value")
+        expansion.finite(node.expression, "a value", quadratic=True)
 
 
 def ancestry(

@@ -14,6 +14,7 @@ from mogtorch.diagrams.model.expressions import (
     Constant,
     Expression,
     Faulty,
+    InState,
     Sum,
     as_expression,
     as_numbers,
@@ -29,6 +30,7 @@ class Node(Expression):
     """`parents` follow from its expressions; for a decision, they include what it observes."""
 
     kind = ""
+    is_named = True
 
     def __init__(self, name: str, size: int = 0) -> None:
         self.name, self.variable = name, Variable(name, size)
@@ -63,6 +65,18 @@ class DiscreteNode(Node):
         hint = nearest(state, self.states, "states")
         raise InputError(f"{self.name!r} has no state {state!r}; {hint}")
 
+    @property
+    def is_numeric(self) -> bool:
+        """Whether its states are numbers, so that it can stand in a formula as one."""
+        return not any(isinstance(state, str) for state in self.states)
+
+    def equals(self, other: Any) -> Expression:
+        if isinstance(other, State | np.generic):
+            return InState(
+                self, self.position(other.item() if isinstance(other, np.generic) else other)
+            )
+        return super().equals(other)
+
     def cases(self, branches: Any) -> Expression:
         """An expression for each state: a list, a dict by state, or a `(*batch, states)` tensor."""
         if isinstance(branches, list | tuple | Mapping | Nodes):
@@ -85,7 +99,10 @@ class DiscreteNode(Node):
 
 
 class Chance(DiscreteNode):
-    """A discrete chance node. `selects` is the one mixture whose selector it is, if any."""
+    """A discrete chance node. `selects` is the one mixture whose selector it is, if any.
+
+    `given` has its discrete parents. Its continuous ones follow from `probs`.
+    """
 
     kind = "discrete"
 
@@ -100,9 +117,17 @@ class Chance(DiscreteNode):
 
 
 class Continuous(Node):
-    """A Gaussian given its parents. A mixture is one whose parent is its `selector`."""
+    """A Gaussian given its parents. A mixture is one whose parent is its `selector`.
+
+    A node from a fit or a distribution has a `shape`. If it is `shaped`, then `mean` and `std`
+    describe its own scale, and the shape's quantiles take that to the user's units. Otherwise the
+    Gaussians are in those units already, and the shape has the bounds that they leak past.
+    """
 
     degree = 1
+    # A shape, or the cases of several.
+    shape: Expression | None = None
+    shaped = False
 
     def __init__(self, name: str, mean: Any, std: Any, selector: Chance | None = None) -> None:
         super().__init__(name)
@@ -111,7 +136,43 @@ class Continuous(Node):
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
-        return self.mean, self.std
+        return (
+            (self.mean, self.std, self.shape)
+            if self.shaped and self.shape
+            else (self.mean, self.std)
+        )
+
+    @property
+    def is_random(self) -> bool:
+        """False if it only follows from its parents."""
+        return self.shaped or plain_number(self.std) != 0
+
+
+class Compound(Continuous):
+    """The sum of `count` copies of `each`, with the `fresh` nodes drawn anew for every copy."""
+
+    def __init__(self, name: str, count: Expression, each: Any, shared: Sequence[Node]) -> None:
+        super().__init__(name, 0, 0)
+        self.count, self.each, self.shared = count, as_expression(each), tuple(shared)
+        self.fresh: tuple[Node, ...] = ()
+        self.kind = "compound"
+
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        return self.count, self.each
+
+    @property
+    def is_random(self) -> bool:
+        return True
+
+
+class OwnScale(Expression):
+    """A continuous node's value before its shape is applied."""
+
+    degree = 1
+
+    def __init__(self, node: Continuous) -> None:
+        self.node = node
 
 
 class Decision(Node):

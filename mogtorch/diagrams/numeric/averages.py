@@ -1,12 +1,12 @@
 """The expectation over hidden discrete variables, where it depends on continuous ones."""
 
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 
-from mogtorch.diagrams.algebra.gaussians import Likelihood
-from mogtorch.diagrams.algebra.tables import Table
+from mogtorch.diagrams.algebra.conditionals import Evidence
+from mogtorch.diagrams.algebra.tables import Table, where
 from mogtorch.diagrams.algebra.variables import Variable
 from mogtorch.diagrams.algebra.weights import Weights
 from mogtorch.diagrams.numeric.formulas import (
@@ -16,6 +16,8 @@ from mogtorch.diagrams.numeric.formulas import (
     Leaf,
     Part,
     changed,
+    evidence_leaves,
+    linear_power,
     table_leaves,
 )
 
@@ -26,7 +28,7 @@ class Average(Part):
 
     hidden: frozenset[Variable]
     prior: Weights
-    likelihoods: tuple[Likelihood, ...]
+    likelihoods: tuple[Evidence, ...]
     body: Formula
     risk_tolerance: Table | None
 
@@ -34,7 +36,7 @@ class Average(Part):
     def over(
         hidden: Collection[Variable],
         prior: Weights,
-        likelihoods: Sequence[Likelihood],
+        likelihoods: Sequence[Evidence],
         body: Formula,
         risk_tolerance: Table | None,
     ) -> "Average":
@@ -61,27 +63,44 @@ class Average(Part):
         return weights.split(self.hidden)[1]
 
     def evaluate(self, tolerance: float) -> Estimate:
-        value, error = self.body.evaluate(tolerance)
-        return Estimate(
-            self.posterior().certainty_equivalent(value, self.hidden, self.risk_tolerance),
-            error.reduce(torch.amax, self.hidden),
-        )
+        value, error, weight = self.body.evaluate(tolerance)
+        posterior = self.posterior()
+        if weight is not None:
+            weight, posterior = posterior.times(weight).split(self.hidden)
+        level = posterior.certainty_equivalent(value, self.hidden, self.risk_tolerance)
+        if error.axes:  # each case's error counts as much as the case weighs in the utility
+            if self.risk_tolerance:
+                tilt = ((level - value) / self.risk_tolerance).map(lambda x: x.nan_to_num(0, 0, 0))
+                posterior = posterior._replace(log=posterior.log + tilt)
+            share = posterior.log_probs().map(lambda x: x.detach().clamp(max=0).exp())
+            error = where(share > 0, share * error, 0.0).sum(self.hidden)
+        return Estimate(level, error, weight)
 
     def leaves(self) -> Iterator[Leaf]:
         own = table_leaves(*self.prior, self.risk_tolerance)
-        for leaf in (*own, *map(Leaf, self.likelihoods), *self.body.leaves()):
+        for leaf in (*own, *evidence_leaves(self.likelihoods), *self.body.leaves()):
             yield leaf._replace(bound=leaf.bound | self.hidden)
 
-    def power(self, variable: Variable, degree: int) -> "Average | None":
+    def power(self, variable: Variable, degree: int) -> Part | None:
         if self.risk_tolerance or any(variable in each.continuous for each in self.likelihoods):
             return None
-        body = self.body.power(variable, degree)
-        return replace(self, body=body) if body else None
+        return linear_power(self, variable, degree)
 
-    @property
-    def binds(self) -> set[Variable]:
-        return self.body.binds
 
-    @property
-    def dimensions(self) -> tuple[Variable, ...]:
-        return self.body.dimensions
+@dataclass(frozen=True, eq=False)
+class Normalised(Part):
+    """`body` without its weight: the averages inside it are a whole conditional expectation."""
+
+    body: Formula
+
+    def map(self, change: Change) -> "Normalised":
+        return Normalised(self.body.map(change))
+
+    def evaluate(self, tolerance: float) -> Estimate:
+        value, error, weight = self.body.evaluate(tolerance)
+        if weight is not None:
+            value = where(weight.log.map(torch.isnan), torch.nan, value)
+        return Estimate(value, error)
+
+    def power(self, variable: Variable, degree: int) -> Part | None:
+        return linear_power(self, variable, degree)

@@ -1,7 +1,7 @@
 """A decision that is taken point by point."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +10,7 @@ import torch
 from mogtorch.diagrams.algebra.tables import Table, apply, where
 from mogtorch.diagrams.algebra.variables import Variable
 from mogtorch.diagrams.numeric.formulas import (
+    POINTS_PER_DIMENSION,
     Change,
     Estimate,
     Formula,
@@ -18,11 +19,14 @@ from mogtorch.diagrams.numeric.formulas import (
     changed,
     table_leaves,
 )
+from mogtorch.diagrams.numeric.sampling import is_sampled
 from mogtorch.diagrams.numeric.search import maximise
 from mogtorch.diagrams.numeric.slices import Slices, inverse
 
 # Options whose worths differ by this share of their size tie, and the first of them is taken.
 TIE = 1e-13
+# Options are compared to this tolerance when looking for where the best one changes.
+LEAD_TOLERANCE = 1e-6
 
 Bounds = tuple[Table, Table]
 
@@ -41,12 +45,15 @@ class Choice(Part):
 
     def evaluate(self, tolerance: float) -> Estimate:
         if self.bounds is None:
-            value, error = self.body.evaluate(tolerance)
-            return Estimate(
-                *(table.reduce(torch.amax, [self.variable]) for table in (value, error))
-            )
-        amount, (penalty, slack) = self._best_amount(self.bounds, tolerance)
-        value, error = self.body.at({self.variable: amount}).evaluate(tolerance)
+            value, error, _ = self.body.evaluate(tolerance)
+            best = value.reduce(torch.amax, [self.variable])
+            if error.axes:  # an option that loses by more than its error adds none
+                error = ((value - best).map(lambda x: x.detach().nan_to_num(0)) + error).reduce(
+                    torch.amax, [self.variable]
+                )
+            return Estimate(best, error)
+        amount, (penalty, slack, _) = self.best_amount(tolerance)
+        value, error, _ = self.body.at({self.variable: amount}).evaluate(tolerance)
         return Estimate(value + penalty, error + slack)
 
     def action(self, tolerance: float) -> Table:
@@ -54,25 +61,31 @@ class Choice(Part):
         if self.bounds is None:
             worths = self.body.evaluate(tolerance).value
             return best_options(worths, self.variable).first(self.variable)
-        return self._best_amount(self.bounds, tolerance, steer=True)[0]
+        return self.best_amount(tolerance, steer=True)[0]
 
-    def _best_amount(
-        self, bounds: Bounds, tolerance: float, steer: bool = False
-    ) -> tuple[Table, Estimate]:
-        """Also infinity where there is no best amount, and what the search may give away."""
+    def best_amount(self, tolerance: float, steer: bool = False) -> tuple[Table, Estimate]:
+        """Also infinity where there is none, and what the search may give away.
+
+        With `steer`, the amount has its own gradient, which the worth does not need.
+        """
+        bounds = self.bounds
+        assert bounds is not None
         if self._quadratic:
             slope, curvature = (part.evaluate(tolerance).value for part in self._quadratic)
             amount, endless = best_amount(slope, curvature, bounds)
             return amount, Estimate(where(endless, math.inf, 0.0), Table.number(0))
         slices = Slices(self.body, self.variable, self.axes, tolerance)
         lower, upper = (slices.flat(bound)[0] for bound in bounds)
-        best, slack, unbounded = maximise(slices, lower.detach(), upper.detach())
-        if steer and slices.differentiable:
+        best, slack, penalty = maximise(slices, lower.detach(), upper.detach())
+        if is_sampled(self.body):  # what the points of the search cannot tell apart
+            slack = (
+                slack + slices(torch.arange(len(best), device=best.device), best[None]).errors[0]
+            )
+        if steer and self.differentiable:
             best = _with_gradient(slices, best)
         # By the envelope theorem, the value's gradient passes through the amount only at a bound.
         best = torch.where(best <= lower, lower, torch.where(best >= upper, upper, best))
-        penalty = where(slices.table(unbounded), math.inf, 0.0)
-        return slices.table(best), Estimate(penalty, slices.table(slack))
+        return slices.table(best), Estimate(slices.table(penalty), slices.table(slack))
 
     @cached_property
     def _quadratic(self) -> tuple[Formula, Formula] | None:
@@ -85,6 +98,19 @@ class Choice(Part):
             return
         for leaf in self.body.leaves():
             yield leaf._replace(bound=leaf.bound | {self.variable}, compared=True)
+
+    def switches(self, nested: bool = False) -> Iterator[Table]:
+        if self.bounds is None and not self.continuous:
+            yield _leads(self.body.evaluate(LEAD_TOLERANCE).value, self.variable)
+        yield from self.body.switches(nested)
+
+    @property
+    def kinked(self) -> bool:
+        return self.bounds is None or self.body.kinked
+
+    @property
+    def cost(self) -> int:
+        return self.body.cost * (POINTS_PER_DIMENSION if self.bounds else 1)
 
     @property
     def binds(self) -> set[Variable]:
@@ -107,20 +133,41 @@ class Following(Part):
         return Following(self.choice.map(change), self.body.map(change))
 
     def evaluate(self, tolerance: float) -> Estimate:
-        action = self.choice.action(tolerance)
-        return self.body.at({self.choice.variable: action}).evaluate(tolerance)
+        variable = self.choice.variable
+        if self.choice.bounds is not None:
+            return self.body.at({variable: self.choice.action(tolerance)}).evaluate(tolerance)
+        scores = self.choice.body.evaluate(tolerance).value
+        own = self.body.at({variable: best_options(scores, variable).first(variable)}).evaluate(
+            tolerance
+        )
+        undefined = scores.map(torch.isnan).reduce(torch.amax, [variable])
+        return own._replace(value=where(undefined, math.nan, own.value)) if undefined.any() else own
 
     def leaves(self) -> Iterator[Leaf]:
         yield from self.choice.leaves()
         yield from Choice(self.choice.variable, self.body, self.choice.bounds).leaves()
 
     @property
-    def binds(self) -> set[Variable]:
-        return self.choice.binds | self.body.binds
+    def inner(self) -> Sequence[Part]:
+        return self.choice, self.body
 
-    @property
-    def dimensions(self) -> tuple[Variable, ...]:
-        return max(self.choice.dimensions, self.body.dimensions, key=len)
+    def switches(self, nested: bool = False) -> Iterator[Table]:
+        yield from self.choice.switches(nested)
+        body = self.body
+        if self.choice.bounds and body.kinked and not self.choice.continuous:
+            body = body.at({self.choice.variable: self.choice.action(LEAD_TOLERANCE)})
+        yield from body.switches(nested)
+
+
+def _leads(worths: Table, decision: Variable) -> Table:
+    """How far each option is ahead of the best other one. Of two, the first says it all."""
+    if decision not in worths.axes:
+        return Table.number(0)
+    dim = worths.axes.index(decision)
+    if decision.size == 2:
+        return worths.reduce(lambda x, _: x.select(dim, 0) - x.select(dim, 1), [decision])
+    first, second = worths.data.topk(2, dim).values.split(1, dim)
+    return worths.map(lambda x: x - second.where(x == first, first))
 
 
 def best_options(worths: Table, decision: Variable) -> Table:
@@ -144,17 +191,22 @@ def best_amount(slope: Table, curvature: Table, bounds: Bounds) -> tuple[Table, 
 
 
 def _with_gradient(slices: Slices, best: torch.Tensor) -> torch.Tensor:
-    """`best`, with the gradient that the implicit function theorem gives it."""
-    cells, point = torch.arange(len(best), device=best.device), best.clone().requires_grad_()
-    value, _ = slices(cells, point.unsqueeze(0))
-    (slope,) = torch.autograd.grad(value.nan_to_num().sum(), point, create_graph=True)
-    # A kink that moves adds curvature which no node sees, so take it from the values themselves.
+    """`best`, with the gradient that the implicit function theorem gives it.
+
+    The slope and the curvature come from differences, which also see a kink that moves.
+    """
+    cells = torch.arange(len(best), device=best.device)
     with torch.no_grad():
-        curvature = torch.zeros_like(best)
+        value = slices(cells, best.unsqueeze(0)).values[0]
+        curvature, used = torch.zeros_like(best), torch.zeros_like(best)
         step = 1e-6 * best.abs().clamp(min=1e-6)
         for _ in range(8):
-            sides, _ = slices(cells, torch.stack([best - step, best + step]))
-            bend = sides.sum(0) - 2 * value[0]
-            found = (curvature == 0) & (-bend > 1e-7 * value[0].abs())
-            curvature, step = torch.where(found, bend / step**2, curvature), step * 10
+            bend = slices(cells, torch.stack([best - step, best + step])).values.sum(0) - 2 * value
+            found = (curvature == 0) & (-bend > 1e-6 * value.abs())
+            curvature, used = (bend / step**2).where(found, curvature), step.where(found, used)
+            if bool((curvature < 0).all()):
+                break
+            step = step * 10
+    before, after = slices(cells, torch.stack([best - used, best + used])).values
+    slope = (after - before) / (2 * used.where(used > 0, 1.0))
     return best - (slope - slope.detach()) / torch.where(curvature < 0, curvature, -math.inf)

@@ -2,29 +2,48 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mogtorch.diagrams.algebra.gaussians import Likelihood
+from mogtorch.diagrams.algebra.conditionals import Likelihood
 from mogtorch.diagrams.algebra.polynomials import Polynomial
 from mogtorch.diagrams.algebra.tables import Table, where
-from mogtorch.diagrams.algebra.variables import Variable
+from mogtorch.diagrams.algebra.variables import Cell, Variable
 from mogtorch.diagrams.algebra.workspace import current
-from mogtorch.diagrams.numeric.formulas import Estimate, Formula, Leaf
+from mogtorch.diagrams.numeric.formulas import Formula
 
 # Table entries evaluated at a time. More leave the cache, and fewer pay for Python.
 CHUNK = 1 << 18
-# What one more numerical dimension multiplies that count by, roughly.
-POINTS_PER_DIMENSION = 16
+# No more switches than this are followed.
+MOST_SWITCHES = 64
+
+
+class Samples(NamedTuple):
+    """Each is `(k, n)`. The last two are the weight's logarithm and its order, if it has one."""
+
+    values: Tensor
+    errors: Tensor
+    logs: Tensor | None = None
+    orders: Tensor | None = None
 
 
 class Slices:
-    """Cells are numbered along the flattened `axes`, so that each can be refined on its own."""
+    """Cells are numbered along the flattened `axes`, so that each can be refined on its own.
+
+    They are `nested` if they stand for the points of an enclosing integral or search.
+    """
 
     def __init__(
-        self, body: Formula, variable: Variable, axes: set[Variable], tolerance: float
+        self,
+        body: Formula,
+        variable: Variable,
+        axes: set[Variable],
+        tolerance: float,
+        nested: bool = False,
     ) -> None:
+        self.nested = nested or any(isinstance(axis, Cell) for axis in axes)
         self.body, self.variable, self.tolerance = body, variable, tolerance
         self.axes = tuple(sorted(axes))
         space = current()
@@ -32,22 +51,42 @@ class Slices:
         self.cells = math.prod(self.sizes)
         self.leaves = list(body.leaves())
         widest = max(math.prod(axis.size for axis in leaf.bound) for leaf in self.leaves)
-        self.cost = widest * POINTS_PER_DIMENSION ** len(body.dimensions)
+        self.cost = widest * body.cost
 
-    def __call__(self, cells: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Values and errors at `points`, `(k, n)`, for the `n` numbers in `cells`."""
+    def __call__(self, cells: Tensor, points: Tensor) -> Samples:
+        """At `points`, `(k, n)`, for the `n` numbers in `cells`."""
+        pieces = []
+        for body, axes in self._bodies(cells, points):
+            value, error, weight = body.evaluate(self.tolerance)
+            tables = [value, error]
+            if weight is not None:
+                tables += [weight.log, weight.order or Table.number(0)]
+            pieces.append([table.laid_out(axes) for table in tables])
+        return Samples(*(torch.cat(own, 1) for own in zip(*pieces, strict=True)))
+
+    def switches(self, cells: Tensor, points: Tensor) -> Tensor:
+        """The body's switches there, `(switches, k, n)`."""
+        pieces = []
+        for body, axes in self._bodies(cells, points):
+            sizes = [axis.size for axis in axes]
+            rows = [points.new_empty(0, *sizes)]
+            for table in body.switches():
+                if axes[0] in table.axes and sum(map(len, rows)) < MOST_SWITCHES:
+                    others = [axis for axis in table.axes if axis not in axes]
+                    rows.append(table.laid_out((*others, *axes)).reshape(-1, *sizes))
+            pieces.append(torch.cat(rows)[:MOST_SWITCHES])
+        return torch.cat(pieces, 2)
+
+    def _bodies(
+        self, cells: Tensor, points: Tensor
+    ) -> Iterator[tuple[Formula, tuple[Variable, Variable]]]:
         step = max(1, CHUNK // (self.cost * len(points)))
-        pieces = map(self._evaluate, cells.split(step), points.split(step, 1))
-        values, errors = zip(*pieces, strict=True)
-        return torch.cat(values, 1), torch.cat(errors, 1)
-
-    def _evaluate(self, cells: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        axes = Variable("point", len(points)), Variable("cell", len(cells))
-        point = {self.variable: Table(points, axes)}
-        for axis, size in zip(reversed(self.axes), reversed(self.sizes), strict=True):
-            point[axis], cells = Table(cells % size, axes[1:]), cells // size
-        value, error = self.body.at(point).evaluate(self.tolerance)
-        return value.laid_out(axes), error.laid_out(axes)
+        for own, places in zip(cells.split(step), points.split(step, 1), strict=True):
+            axes = Cell("point", len(places)), Cell("cell", len(own))
+            point = {self.variable: Table(places, axes)}
+            for axis, size in zip(reversed(self.axes), reversed(self.sizes), strict=True):
+                point[axis], own = Table(own % size, axes[1:]), own // size
+            yield self.body.at(point), axes
 
     def flat(self, table: Table) -> Tensor:
         """`(k, cells)`, where k runs over any other axes that the table has."""
@@ -57,26 +96,15 @@ class Slices:
     def table(self, flat: Tensor) -> Table:
         return Table(flat.view(self.sizes), self.axes)
 
-    def estimate(self, value: Tensor, error: Tensor) -> Estimate:
-        return Estimate(self.table(value), self.table(error))
+    def parabolas(self, kind: type) -> Iterator[tuple[Table, Table, Table]]:
+        """Each leaf of a kind as c + b x + a x ** 2, with other variables where it is level.
 
-    @property
-    def differentiable(self) -> bool:
-        return torch.is_grad_enabled() and any(
-            isinstance(c, Table) and c.data.requires_grad
-            for content, *_ in self.leaves
-            for polynomial in (content if isinstance(content, Likelihood) else [content])
-            for c in polynomial.terms.values()
-        )
-
-    def parabolas(self, plain: bool = False) -> Iterator[tuple[Leaf, Table, Table, Table]]:
-        """Each leaf as c + b x + a x ** 2, with any other variables where it is level in them.
-
-        `plain` adds each with those at 0. A likelihood gives its squared distance, in stds.
+        A likelihood gives its squared distance, in stds. A polynomial comes again with the other
+        variables at 0.
         """
-        for leaf in self.leaves:
-            shape = leaf.content
-            if self.variable not in shape.continuous:
+        plain = kind is Polynomial
+        for shape, *_ in self.leaves:
+            if not isinstance(shape, kind) or self.variable not in shape.continuous:
                 continue
             if isinstance(shape, Likelihood):
                 miss = shape.outcome - shape.mean
@@ -86,12 +114,12 @@ class Slices:
             if (others := sorted(shape.continuous - {self.variable})) and plain:
                 centred = shape.at(dict.fromkeys(others, Table.number(0)))
                 c, b, a = (part.table() for part in centred.powers(self.variable))
-                yield leaf, c, b, a
+                yield c, b, a
             for other in others:
                 _, slope, curvature = shape.powers(other)
                 shape = shape.substitute({other: slope * (inverse(curvature.table()) * -0.5)})
             c, b, a = (part.table() for part in shape.powers(self.variable))
-            yield leaf, c, b, a
+            yield c, b, a
 
 
 def inverse(table: Table) -> Table:

@@ -1,34 +1,38 @@
 """From a question to the network that the reduction works on."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 import torch
 
-from mogtorch.diagrams.algebra.gaussians import Gaussian
+from mogtorch.diagrams.algebra.conditionals import Gaussian
+from mogtorch.diagrams.algebra.functions import BOUNDED, COMPARISONS, NAMED, NAMES_ONE
 from mogtorch.diagrams.algebra.polynomials import Polynomial, total
-from mogtorch.diagrams.algebra.tables import Table, where
+from mogtorch.diagrams.algebra.tables import Point, Table, where
 from mogtorch.diagrams.algebra.variables import Variable
 from mogtorch.diagrams.algebra.weights import Weights
 from mogtorch.diagrams.algebra.workspace import current
-from mogtorch.diagrams.model.evidence import UNSEEN
 from mogtorch.diagrams.model.expansion import Expansion
 from mogtorch.diagrams.model.expressions import Expression, Word
-from mogtorch.diagrams.model.graph import ancestry
+from mogtorch.diagrams.model.graph import Graph, ancestry
+from mogtorch.diagrams.model.linearity import entering_linearly, is_linear
 from mogtorch.diagrams.model.nodes import (
-    Chance,
+    Compound,
     Continuous,
     Decision,
     DiscreteDecision,
-    DiscreteNode,
     Node,
     RealDecision,
     Value,
 )
+from mogtorch.diagrams.model.shapes import Curves, MixtureShape, Shape
+from mogtorch.diagrams.model.spelling import Label
 from mogtorch.diagrams.numeric.choices import Choice
 from mogtorch.diagrams.numeric.formulas import Formula
+from mogtorch.diagrams.reduction.chance import ChanceNodes
 from mogtorch.diagrams.reduction.network import AT_ONCE, Network
 from mogtorch.diagrams.reduction.question import Plan, Question
 from mogtorch.diagrams.reduction.rules import Rule, best_positions
@@ -54,25 +58,86 @@ class Assembly:
     def followed(self) -> dict[Variable, Choice]:
         return {x: r.action for x, r in self.rules.items() if isinstance(r.action, Choice)}
 
+    def act(self, variable: Variable, point: Point) -> Table:
+        return self.rules[variable].act(point)
+
 
 def assemble(
-    question: Question, centres: Mapping[Variable, Table] | None = None, values: bool = True
+    question: Question,
+    centres: Mapping[Variable, Table] | None = None,
+    values: bool = True,
+    purpose: Literal["mean", "value", "nodes"] = "nodes",
 ) -> Assembly:
+    """For the value's mean or its distribution, nodes that cannot matter to that are left out."""
     risk = None if question.risk_tolerance is None else Table.read(question.risk_tolerance)
     network = Network(risk and risk.map(lambda x: x.clamp(max=LARGEST_TOLERANCE)))
     known = _known(question)
     assembly = Assembly(network, known, centres or {})
-    expansion = Expansion(known, assembly.centres, question.numbers, network.shorten)
-    for node in _arranged(question, network, known):
-        with about(f"node {node.name!r}"):
+    expansion = Expansion(
+        known, assembly.centres, question.numbers, network.shorten, network.add_statistic
+    )
+    order = _arranged(question, network, known)
+    chance = _chance_nodes(question, network, expansion, order, purpose)
+    for node in order:
+        network.building, expansion.owner = network.rank[node.variable], node.name
+        with about(f"node {node.name!r}" * (node is not question.objective)):
             if isinstance(node, Decision):
                 _add_decision(question, assembly, expansion, node)
             elif not isinstance(node, Value):
-                _add_chance(question, network, expansion, node)
+                chance.add(node)
             elif values:
-                assembly.values[node.variable] = expansion.finite(node.expression, "a value")
-                network.value.add(Formula(assembly.values[node.variable]))
+                own = expansion.finite(node.expression, "a value", quadratic=True)
+                assembly.values[node.variable] = own
+                network.value.add(Formula(own))
     return assembly
+
+
+def _chance_nodes(
+    question: Question, network: Network, expansion: Expansion, order: list[Node], purpose: str
+) -> ChanceNodes:
+    graph, linear = question.graph, set[Node]()
+    selectors: Collection[Node] = ()
+    shapes: list[Shape] = []
+    if question.cut or graph.correlations or not is_linear(order):
+        every = list(graph.nodes.values())
+        seen = {*question.evidence, *(x for own in graph.decisions for x in question.observes(own))}
+        used = {
+            p
+            for x in (*every, *question.values)
+            for p in x.parents
+            if getattr(p, "selects", None) is not x
+        }
+        used.update(
+            x for node in every if isinstance(node, Compound) for x in _in_terms(graph, node)
+        )
+        selectors = set(every) if purpose == "nodes" else seen | used
+        if purpose != "nodes":
+            tied = {node for own in graph.correlations for node in own.nodes}
+            linear = entering_linearly(every, (x.expression for x in question.values), seen | tied)
+        for node in every:
+            if isinstance(node, Continuous):
+                own = node.count if isinstance(node, Compound) else node.shape
+                shapes += (part for part in own.walk() if isinstance(part, Shape)) if own else ()
+                if node.shaped and isinstance(own, MixtureShape) and node.selector in selectors:
+                    shapes += [own.components] * (
+                        own.origin is None and len(node.selector.states) > 1
+                    )
+    averaging = purpose == "mean" and network.risk_tolerance is None
+    return ChanceNodes(
+        network,
+        expansion,
+        Curves(shapes),
+        dict(question.evidence),
+        graph.correlations,
+        selectors,
+        linear,
+        averaging,
+        question.cut,
+    )
+
+
+def _in_terms(graph: Graph, node: Compound) -> list[Node]:
+    return graph.inspect([node.each], graph.footprint)[0]
 
 
 def _known(question: Question) -> dict[Variable, Table]:
@@ -93,7 +158,9 @@ def _is_open(question: Question, decision: Node, known: Mapping[Variable, Table]
         return False
     if isinstance(plan, Rule):
         return isinstance(plan.action, Choice)
-    return plan is None or (isinstance(plan, tuple) and any(score.degree for score in plan))
+    if plan is None or isinstance(decision, RealDecision):
+        return plan is None
+    return any(own.degree for own in (plan if isinstance(plan, tuple) else [plan]))
 
 
 def _arranged(question: Question, network: Network, known: Mapping[Variable, Table]) -> list[Node]:
@@ -123,34 +190,11 @@ def _arranged(question: Question, network: Network, known: Mapping[Variable, Tab
                 f"the evidence on {node.name!r} depends on the decision {blamed[-1].name!r}; "
                 "put that decision in the evidence too"
             )
-    order += ancestry([*question.graph.decisions, *question.graph.nodes.values()], parents, seen)
+    wanted = [question.objective] if question.objective else question.graph.nodes.values()
+    order += ancestry([*question.graph.decisions, *wanted], parents, seen)
     network.rank.update((node.variable, (at,)) for at, node in enumerate(order))
     network.stage.update(dict.fromkeys(known, AT_ONCE))
     return order
-
-
-def _add_chance(question: Question, network: Network, expansion: Expansion, node: Node) -> None:
-    variable, finding = node.variable, question.evidence.get(node)
-    if isinstance(node, Continuous):
-        gaussian = expansion.gaussian(node)
-        network.set_gaussian(variable, gaussian._replace(mean=network.shorten(gaussian.mean)))
-        if variable in expansion.known:
-            network.outcomes[variable] = expansion.known[variable]
-    elif isinstance(node, Chance) and variable.size > 1:
-        network.set_weights(variable, expansion.weights(node))
-    if finding is None or not finding.partial or variable in expansion.known:
-        return
-    # Evidence for only some scenarios is a child, which says nothing in the others.
-    report, seen = Variable(node.name), finding.table()
-    network.rank[report], network.stage[report] = (*network.rank[variable], 0), AT_ONCE
-    if isinstance(node, DiscreteNode):
-        agrees = seen.equals(UNSEEN) | seen.equals(Table.positions(variable))
-        network.set_weights(report, Weights.of(where(agrees, 1.0, 0.0)))
-    else:
-        missing = seen.map(torch.isnan)
-        mean = expansion.polynomial(node) * where(missing, 0.0, 1.0)
-        network.set_gaussian(report, Gaussian(mean, Table.number(0)))
-        network.outcomes[report] = where(missing, 0.0, seen)
 
 
 def _add_decision(
@@ -166,19 +210,12 @@ def _add_decision(
     if node not in question.plans:
         return
     rule = assembly.rules[variable] = _rule(assembly, expansion, node, question.plans[node])
+    for statistic in rule.needed:
+        if statistic not in network.statistics:
+            network.add_statistic(statistic, rule.statistics[statistic])
     if isinstance(rule.action, Choice):
         return
-    statistics = rule.statistics
-
-    def missing(x: Variable) -> list[Variable]:
-        used = statistics[x].continuous if x in statistics else rule.action.continuous
-        return sorted(y for y in used if y in statistics and y not in network.statistics)
-
-    for statistic in ancestry([variable], missing)[:-1]:
-        network.add_statistic(statistic, statistics[statistic])
     if isinstance(node, RealDecision):
-        if not isinstance(question.plans[node], Rule):
-            _check_within_bounds(expansion, node, rule.action)
         network.set_gaussian(variable, Gaussian(network.shorten(rule.action), Table.number(0)))
     else:
         taken = rule.action.table().equals(Table.positions(variable))
@@ -201,34 +238,54 @@ def _rule(assembly: Assembly, expansion: Expansion, node: Decision, plan: Plan) 
         rule = plan.rebatched().centred(assembly.centres)
         rule = rule.expanded() if isinstance(rule.action, Choice) else rule
         return rule.within(assembly.known) if assembly.known else rule
-    plain = Expansion(expansion.known, expansion.centres, expansion.parameters)
+    plain, network = replace(expansion, shorten=lambda linear: linear), assembly.network
     action: Polynomial | Choice
-    if isinstance(plan, tuple):
-        masks = [where(Table.positions(variable).equals(at), 1.0, 0.0) for at in range(len(plan))]
-        scores = total(plain.finite(s, "a score") * m for s, m in zip(plan, masks, strict=True))
-        if variable in assembly.network.decisions:
+    if isinstance(node, DiscreteDecision):
+        if isinstance(plan, tuple):
+            places = Table.positions(variable)
+            each = (plain.finite(score, "a score", quadratic=True) for score in plan)
+            scores = total(own * where(places.equals(at), 1.0, 0.0) for at, own in enumerate(each))
+        else:
+            scores = _naming_scores(plain, node, plan)
+        if variable in network.decisions:
             action = Choice(variable, Formula(scores))
         else:
             anywhere = Table.number(1, torch.bool)
             action = Polynomial.constant(best_positions(scores.table(), variable, anywhere))
-    elif isinstance(node, DiscreteDecision):
-        action = Polynomial.constant(_positions(plain, node, plan))
     else:
-        centre = Polynomial.constant(assembly.centres.get(variable, 0.0))
-        action = plain.finite(plan, "the amount") - centre
-    return Rule(variable, action, centres=assembly.centres, batch_shape=shape)
+        assert isinstance(node, RealDecision) and isinstance(plan, Expression)
+        action = plain.finite(plan, "the amount")
+        action = action - Polynomial.constant(assembly.centres.get(variable, 0.0))
+        if plan.degree > 1:
+            ends = map(Polynomial.constant, network.bounds[variable])
+            action = plain.applied(BOUNDED, action, *ends, label=Label(node.name, plan))
+        else:
+            _check_within_bounds(expansion, node, action)
+    return Rule(variable, action, None, network.statistics, assembly.centres, shape)
 
 
-def _positions(expansion: Expansion, node: DiscreteDecision, cases: Expression) -> Table:
-    """Cases of options. A name is read as a number that no option can be."""
+def _naming_scores(expansion: Expansion, node: DiscreteDecision, plan: Expression) -> Polynomial:
+    """1 for the option that the plan names. A name is read as a number that no option can be."""
     codes = np.array(
         [1e300 / (1 + at) if isinstance(x, str) else x for at, x in enumerate(node.options)], float
     )
     words: dict[Expression, np.ndarray] = {
-        w: codes[node.position(w.text), ...] for w in cases.walk() if isinstance(w, Word)
+        w: codes[node.position(w.text), ...] for w in plan.walk() if isinstance(w, Word)
     }
     expansion.parameters = {**expansion.parameters, **words}
-    taken = expansion.polynomial(cases).table().equals(Table.read(codes, [node.variable]))
-    if not taken.reduce(torch.amax, [node.variable]).all():
-        raise InputError(f"the policy must name options; {nearest('', node.options, 'options')}")
-    return taken.first(node.variable).map(torch.Tensor.double)
+    named, places = expansion.polynomial(plan), Table.positions(node.variable)
+    if not named.degree:
+        taken = named.table().equals(Table.read(codes, [node.variable]))
+        if not taken.reduce(torch.amax, [node.variable]).all():
+            raise InputError(
+                f"the policy must name options; {nearest('', node.options, 'options')}"
+            )
+        return Polynomial.constant(where(taken, 1.0, 0.0))
+    if not plan.is_condition and getattr(plan, "function", None) is not NAMED["where"]:
+        raise InputError("give an option, cases or mt.where of options, or a score for each option")
+    hits = [
+        expansion.applied(COMPARISONS["=="], named, Polynomial.constant(x)) for x in codes.tolist()
+    ]
+    one = Polynomial.constant(1.0)
+    check = expansion.applied(NAMES_ONE, total(hits), label=Label(node.name, plan)) - one
+    return check + total(own * where(places.equals(at), 1.0, 0.0) for at, own in enumerate(hits))

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from functools import reduce
 
-from mogtorch.diagrams.algebra.gaussians import Likelihood
+from mogtorch.diagrams.algebra.conditionals import Evidence
 from mogtorch.diagrams.algebra.polynomials import Polynomial
 from mogtorch.diagrams.algebra.tables import Table
 from mogtorch.diagrams.algebra.variables import SCENARIO, Variable
@@ -70,12 +70,16 @@ def product(factors: Iterable[Factor]) -> Weights:
     return reduce(Weights.times, [f.weights for f in factors], Weights(Table.number(0)))
 
 
-def gather(network: Network, heads: Iterable[Variable]) -> tuple[Factors, list[Likelihood]]:
+def gather(network: Network, heads: Iterable[Variable]) -> tuple[Factors, list[Evidence]]:
     """These nodes' factors; and the likelihoods of those that still vary with continuous nodes."""
-    factors, likelihoods = [], []
+    factors, likelihoods = [], list[Evidence]()
     for head in network.ranked(heads):
         if head in network.factors:
             factors.append(network.factors[head])
+        elif head in network.chances:
+            likelihoods.append(network.chances[head])
+        elif head in network.operations:
+            continue  # it follows from its parents, and so weighs nothing
         elif (likelihood := network.likelihood(head)).continuous:
             likelihoods.append(likelihood)
         else:
@@ -85,7 +89,7 @@ def gather(network: Network, heads: Iterable[Variable]) -> tuple[Factors, list[L
 
 def blocked(network: Network, value: ValueTerms, variable: Variable) -> bool:
     """Whether its expectation would be no polynomial."""
-    if any(variable in part.axes for part in value.parts):
+    if value.parts_with(variable):
         return True
     return bool(network.risk_tolerance) and any(monomial for monomial, _ in value.keys(variable))
 

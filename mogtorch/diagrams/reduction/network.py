@@ -1,13 +1,17 @@
 """A diagram in the middle of its reduction."""
 
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-from mogtorch.diagrams.algebra.gaussians import Gaussian, Likelihood
+import torch
+
+from mogtorch.diagrams.algebra.conditionals import Chances, Gaussian, Likelihood
+from mogtorch.diagrams.algebra.functions import NAMED, Operation
 from mogtorch.diagrams.algebra.polynomials import Polynomial, total
-from mogtorch.diagrams.algebra.tables import Table
+from mogtorch.diagrams.algebra.tables import Point, Table
 from mogtorch.diagrams.algebra.variables import SCENARIO, Variable
 from mogtorch.diagrams.algebra.weights import Weights
 from mogtorch.diagrams.reduction.value import ValueTerms
@@ -16,6 +20,8 @@ from mogtorch.diagrams.reduction.value import ValueTerms
 LONGEST_SUM = 6
 # The stages at which evidence, and a node that no decision sees, become known.
 AT_ONCE, NEVER = -1, math.inf
+
+Item = TypeVar("Item", bound=int)
 
 
 class Factor(NamedTuple):
@@ -26,7 +32,10 @@ class Factor(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One operation of the reduction procedure. `child` is the other end of a reversed arc."""
+    """One operation of the reduction procedure. `child` is the other end of a reversed arc.
+
+    A numerical method names all the nodes that it takes together in `node`.
+    """
 
     operation: str
     node: str
@@ -37,27 +46,38 @@ class Step(NamedTuple):
 
 
 class Network:
-    """No arc runs from a continuous node to a discrete one, before or after any step.
+    """Each node is a Gaussian, a discrete node with a `Factor` or with `Chances`, or an operation.
 
     `rank` is an order that all arcs follow, and `stage` is the number of the first decision that
     knows a variable. Nodes that are known by `now` are observed; the others are hidden.
+    `statistics` has the variables that only follow from others, whether removed or not.
+
+    `noise` has the standard normals that removed nodes left in the value, and `drawn` those of
+    them that pick a state. `sampled` says that points were used, and `choosing` that a decision
+    which is yet to be optimised will see the result. `guides` has an earlier round's policies.
     """
 
     def __init__(self, risk_tolerance: Table | None = None) -> None:
         self.risk_tolerance = risk_tolerance
         self.gaussians: dict[Variable, Gaussian] = {}
         self.factors: dict[Variable, Factor] = {}
+        self.chances: dict[Variable, Chances] = {}
+        self.operations: dict[Variable, Operation] = {}
         self.outcomes: dict[Variable, Table] = {}
         self.bounds: dict[Variable, tuple[Table, Table]] = {}
         self.decisions: list[Variable] = []
         self.value = ValueTerms()
-        self.rank: dict[Variable, tuple[int, ...]] = {}
+        self.rank: dict[Variable, tuple[float, ...]] = {}
+        self.building: tuple[float, ...] = (0,)
         self.stage: dict[Variable, float] = {}
         self.now: float = AT_ONCE
-        self.statistics: dict[Variable, Polynomial] = {}
+        self.statistics: dict[Variable, Polynomial | Operation] = {}
         self.noise: set[Variable] = set()
+        self.drawn: set[Variable] = set()
+        self.sampled = self.choosing = self.unguided = False
+        self.guides: dict[Variable, Callable[[Point], Table]] = {}
         self.steps: list[Step] = []
-        self.removed: list[tuple[Variable, Gaussian | None]] = []
+        self.removed: list[tuple[Variable, Gaussian | Operation | None]] = []
         self.error: Table | None = None
         self._children: dict[Variable, set[Variable]] = defaultdict(set)
         self._parents: dict[Variable, set[Variable]] = {}
@@ -89,11 +109,22 @@ class Network:
         self._link(variable, weights.axes - {variable})
         self.factors[variable] = Factor(frozenset([variable]), weights)
 
+    def set_discrete(self, variable: Variable, own: Weights | Chances) -> None:
+        if isinstance(own, Weights):
+            self.set_weights(variable, own)
+        else:
+            self._link(variable, own.parents)
+            self.chances[variable] = own
+
+    def place(self, variable: Variable) -> None:
+        """Rank a variable that is no node of the diagram, just before the node being built."""
+        self.rank.setdefault(variable, (self.building[0] - 1, math.inf, len(self.rank)))
+
     def drop(self, variable: Variable) -> None:
         self._link(variable, set())
         del self._parents[variable]
-        self.gaussians.pop(variable, None)
-        self.factors.pop(variable, None)
+        for kind in (self.gaussians, self.factors, self.chances, self.operations):
+            kind.pop(variable, None)
 
     def outcome(self, variable: Variable) -> Polynomial:
         known = self.outcomes.get(variable)
@@ -106,15 +137,34 @@ class Network:
         if variable not in self.statistics and child not in self.statistics:
             self.steps.append(Step(operation, variable.name, child.name if child else None))
 
-    def add_statistic(self, variable: Variable, linear: Polynomial) -> None:
-        """A node that equals `linear`. It comes straight after the last of its parents."""
-        gaussian = Gaussian(linear, Table.number(0))
-        parents = gaussian.parents - {SCENARIO}
+    def log_method(self, method: str, variables: Iterable[Variable]) -> None:
+        self.steps.append(Step(method, ", ".join(dict.fromkeys(x.name for x in sorted(variables)))))
+
+    def add_statistic(self, variable: Variable, own: Polynomial | Operation) -> None:
+        """A node that follows from others. It comes straight after the last of them."""
+        if isinstance(own, Operation):
+            self._link(variable, own.parents)
+            self.operations[variable] = own
+        else:
+            self.set_gaussian(variable, Gaussian(own, Table.number(0)))
+        parents = self.parents(variable)
         last = max((self.rank[parent] for parent in parents), default=(-1,))
         self.rank[variable] = (*last, -len(self.rank))
         self.stage[variable] = max((self.stage.get(p, NEVER) for p in parents), default=0)
-        self.statistics[variable] = linear
-        self.set_gaussian(variable, gaussian)
+        self.statistics[variable] = own
+
+    def within_bounds(self, decision: Variable, amount: Variable) -> Polynomial:
+        for name, bound in zip(("maximum", "minimum"), self.bounds[decision], strict=True):
+            if bound.map(torch.isfinite).any():
+                inputs = Polynomial.of(amount), Polynomial.constant(bound)
+                self.add_statistic(amount := Variable(amount.name), Operation(NAMED[name], inputs))
+        return Polynomial.of(amount)
+
+    def before_decisions(self) -> "Network":
+        """A view in which only the evidence is observed."""
+        view = copy.copy(self)
+        view.now = AT_ONCE
+        return view
 
     def shorten(self, linear: Polynomial, observed_only: bool = False) -> Polynomial:
         """The same sum with few terms. Over observed nodes, this is a filter's running estimate."""
@@ -166,17 +216,22 @@ class Network:
 
     def part(self, hidden: Collection[Variable], others: Iterable[Variable] = ()) -> "Network":
         """A copy of these nodes and of the hidden ones' observed children, without the value."""
-        copy = Network()
+        own = Network()
         observed = {c for x in hidden for c in self.children(x) if not self.hidden(c)}
-        copy.outcomes, copy.statistics = self.outcomes, self.statistics
+        own.outcomes, own.statistics = self.outcomes, self.statistics
         for variable in self.ranked({*hidden, *observed, *others}):
-            copy.rank[variable] = self.rank[variable]
-            copy.stage[variable] = self.stage.get(variable, NEVER)
+            own.rank[variable] = self.rank[variable]
+            own.stage[variable] = self.stage.get(variable, NEVER)
             if variable in self.gaussians:
-                copy.set_gaussian(variable, self.gaussians[variable])
+                own.set_gaussian(variable, self.gaussians[variable])
             elif variable in self.factors:
-                copy.set_weights(variable, self.factors[variable].weights)
-        return copy
+                own.set_weights(variable, self.factors[variable].weights)
+            elif variable in self.chances:
+                own.set_discrete(variable, self.chances[variable])
+            elif variable in self.operations:
+                own._link(variable, self.parents(variable))
+                own.operations[variable] = self.operations[variable]
+        return own
 
     def _link(self, variable: Variable, parents: set[Variable]) -> None:
         parents = parents - {SCENARIO}
@@ -188,8 +243,8 @@ class Network:
 
 
 def groups(
-    variables: Collection[Variable], scopes: Callable[[Variable], Iterable[Iterable[Variable]]]
-) -> Iterator[set[Variable]]:
+    variables: Collection[Item], scopes: Callable[[Item], Iterable[Iterable[Item]]]
+) -> Iterator[set[Item]]:
     """The variables in the groups that their scopes link."""
     left = set(variables)
     for seed in sorted(variables):
@@ -200,10 +255,10 @@ def groups(
 
 
 def reach(
-    seeds: Iterable[Variable],
-    scopes: Callable[[Variable], Iterable[Iterable[Variable]]],
-    passable: Callable[[Variable], bool],
-) -> set[Variable]:
+    seeds: Iterable[Item],
+    scopes: Callable[[Item], Iterable[Iterable[Item]]],
+    passable: Callable[[Item], bool],
+) -> set[Item]:
     """The passable variables that share scopes with the seeds, step by step."""
     found = set(filter(passable, seeds))
     pending = list(found)

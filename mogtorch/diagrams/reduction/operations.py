@@ -6,7 +6,7 @@ from functools import reduce
 
 import torch
 
-from mogtorch.diagrams.algebra.gaussians import Gaussian
+from mogtorch.diagrams.algebra.conditionals import Gaussian
 from mogtorch.diagrams.algebra.polynomials import CANCELLED, Polynomial, as_table, snapped
 from mogtorch.diagrams.algebra.tables import Table, where
 from mogtorch.diagrams.algebra.variables import Variable
@@ -21,7 +21,9 @@ def remove_barren(network: Network, variable: Variable) -> bool:
     """Drop a hidden node if nothing depends on it."""
     if network.children(variable) or not network.hidden(variable) or network.value.holds(variable):
         return False
-    network.removed.append((variable, network.gaussians.get(variable)))
+    network.removed.append(
+        (variable, network.gaussians.get(variable) or network.operations.get(variable))
+    )
     network.drop(variable)
     network.log("remove barren node", variable)
     return True

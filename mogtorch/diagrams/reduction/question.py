@@ -4,6 +4,7 @@ import contextlib
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from mogtorch.diagrams.model.expressions import (
     has_nan,
 )
 from mogtorch.diagrams.model.graph import Footprint, Graph
-from mogtorch.diagrams.model.nodes import Decision, DiscreteDecision, Node
+from mogtorch.diagrams.model.nodes import Decision, DiscreteDecision, Node, Value
 from mogtorch.diagrams.reduction.rules import Rule
 from mogtorch.errors import InputError
 from mogtorch.names import about
@@ -35,7 +36,8 @@ class Question:
     """`numbers` replaces constants: parameters that were set, and copies of the model's tensors,
     so that what is worked out later does not see an optimiser's next step.
 
-    `informed` adds to what decisions observe.
+    `informed` adds to what decisions observe. An `objective` takes the place of the value nodes.
+    The plain mixtures in `cut` are cut at the bounds that they leak past.
     """
 
     graph: Graph
@@ -46,6 +48,10 @@ class Question:
     plans: Mapping[Node, Plan] = field(default_factory=dict)
     risk_tolerance: Numbers | None = None
     informed: Mapping[Node, tuple[Node, ...]] = field(default_factory=dict)
+    tolerance: float | None = None
+    seed: int = 0
+    objective: Value | None = None
+    cut: frozenset[Node] = frozenset()
 
     @staticmethod
     def of(
@@ -69,8 +75,30 @@ class Question:
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
         workspace = self.footprint.workspace(self.graph.memory_limit)
+        workspace = replace(workspace, tolerance=self.tolerance, seed=self.seed)
         with workspace.active(), torch.set_grad_enabled(self.gradients):
             yield
+
+    @property
+    def values(self) -> list[Value]:
+        return [self.objective] if self.objective else self.graph.values
+
+    def of_value(self, expression: Any, name: str = "the expression") -> "Question":
+        """With this in place of the value nodes."""
+        objective = Value(name, expression)
+        parents, footprint = self.graph.inspect(objective.expressions, self.footprint)
+        objective.parents = tuple(parents)
+        return replace(self, objective=objective, footprint=footprint)
+
+    def precise(self, tolerance: Any, seed: Any) -> "Question":
+        if tolerance is not None and (
+            not isinstance(tolerance, Real) or isinstance(tolerance, bool) or not 0 < tolerance < 1
+        ):
+            raise InputError(
+                "tolerance is the relative error to aim at, above 0 and below 1, but got "
+                f"{tolerance!r:.60}; a utility takes risk_tolerance"
+            )
+        return replace(self, tolerance=tolerance and float(tolerance), seed=checked_seed(seed) or 0)
 
     def to(self, device: Any, dtype: Any) -> "Question":
         device, dtype = placement(device, dtype)
@@ -136,21 +164,14 @@ class Question:
         )
 
     def _written_plan(self, decision: Decision, entry: Any) -> tuple[Plan, Footprint]:
-        discrete = isinstance(decision, DiscreteDecision)
         if isinstance(entry, Mapping):
             if not isinstance(decision, DiscreteDecision):
-                raise InputError("a real decision takes a number or a linear expression")
-            expressions, most = tuple(map(as_expression, decision.in_order(entry))), 2
+                raise InputError("a real decision takes a number or an expression")
+            expressions = tuple(map(as_expression, decision.in_order(entry)))
         else:
-            expressions, most = (entry,), 0 if discrete else 1
-        used, footprint = self.graph.inspect(expressions, self.footprint, words=not most)
-        if any(expression.degree > most for expression in expressions):
-            raise InputError(
-                "give an option, cases of options, or a dict with a score for each option that is "
-                "at most quadratic"
-                if discrete
-                else "it must be linear"
-            )
+            expressions = (entry,)
+        words = isinstance(decision, DiscreteDecision) and not isinstance(entry, Mapping)
+        used, footprint = self.graph.inspect(expressions, self.footprint, words=words)
         known = {*self.knows(decision), *self.evidence}
         if unseen := [node.name for node in used if node not in known]:
             raise InputError(f"it uses {unseen[0]!r}, which the decision does not observe")
@@ -166,6 +187,12 @@ class Question:
             footprint = self.footprint.including(data)
         neutral = bool((data == math.inf).all())
         return replace(self, footprint=footprint, risk_tolerance=None if neutral else _copy(data))
+
+
+def checked_seed(seed: Any) -> int | None:
+    if not isinstance(seed, int | np.integer | None) or not 0 <= (seed or 0) < 2**63:
+        raise InputError(f"seed must be a whole number from 0 to 2**63, or None, but got {seed!r}")
+    return None if seed is None else int(seed)
 
 
 def finite_numbers(value: Any) -> Numbers:

@@ -5,12 +5,14 @@ from dataclasses import dataclass, field, replace
 
 import torch
 
+from mogtorch.diagrams.algebra.functions import Operation, Steps, computed
 from mogtorch.diagrams.algebra.polynomials import Polynomial
 from mogtorch.diagrams.algebra.tables import Point, Table
 from mogtorch.diagrams.algebra.variables import SCENARIO, Variable
 from mogtorch.diagrams.algebra.workspace import current
+from mogtorch.diagrams.model.graph import ancestry
 from mogtorch.diagrams.numeric.choices import Choice, best_options
-from mogtorch.diagrams.reduction.continuous import tolerance_for
+from mogtorch.diagrams.reduction.integration import tolerance_for
 
 # Actions are searched more finely than values need, since a peak is flat.
 ACTION_TOLERANCE = 1e-14
@@ -20,7 +22,7 @@ ACTION_TOLERANCE = 1e-14
 class Rule:
     """`action` is a linear amount, a table of positions, or a choice made point by point.
 
-    It may use `statistics`, each of which is linear in observed nodes and in earlier statistics.
+    It may use `statistics`, each of which follows from observed nodes and earlier statistics.
     Continuous variables are measured from their `centres`. `possible` is false for observations
     that cannot occur.
     """
@@ -28,7 +30,7 @@ class Rule:
     variable: Variable
     action: Polynomial | Choice
     possible: Table | None = None
-    statistics: Mapping[Variable, Polynomial] = field(default_factory=dict)
+    statistics: Mapping[Variable, Polynomial | Operation] = field(default_factory=dict)
     centres: Mapping[Variable, Table] = field(default_factory=dict)
     batch_shape: tuple[int, ...] = ()
 
@@ -36,15 +38,35 @@ class Rule:
     def variables(self) -> set[Variable]:
         return (self.action.continuous | self.action.axes) - {SCENARIO}
 
+    @property
+    def needed(self) -> list[Variable]:
+        """The statistics that it uses, each after those that it follows from."""
+        own = self.statistics
+        used = sorted(x for x in self.action.continuous if x in own)
+        return ancestry(used, lambda x: sorted(y for y in own[x].continuous if y in own))
+
+    @property
+    def steps(self) -> Steps:
+        """Of an expanded rule: what works out the statistics that are left."""
+        return tuple((x, own) for x, own in self.statistics.items() if isinstance(own, Operation))
+
+    @property
+    def seen(self) -> set[Variable]:
+        """Of an expanded rule: the nodes that it depends on."""
+        used = self.variables.union(*(step.parents for _, step in self.steps))
+        return used - self.statistics.keys() - {SCENARIO}
+
     def expanded(self) -> "Rule":
-        """In terms of the observed nodes alone."""
+        """In terms of the observed nodes, and of no statistics but operations on those."""
+        linear = {x: own for x, own in self.statistics.items() if isinstance(own, Polynomial)}
 
         def expand(polynomial: Polynomial) -> Polynomial:
-            while used := [x for x in polynomial.continuous if x in self.statistics]:
-                polynomial = polynomial.substitute({max(used): self.statistics[max(used)]})
+            while used := [x for x in polynomial.continuous if x in linear]:
+                polynomial = polynomial.substitute({max(used): linear[max(used)]})
             return polynomial
 
-        return replace(self._changed(expand), statistics={})
+        steps = {x: self.statistics[x] for x in self.needed if x not in linear}
+        return replace(self, statistics=steps).changed(expand)
 
     def rebatched(self) -> "Rule":
         """For the current workspace, whose batch its own broadcasts to."""
@@ -58,9 +80,8 @@ class Rule:
     def within(self, point: Point) -> "Rule":
         """With some of the variables that it uses at known values, measured from their centres."""
         return replace(
-            self._changed(lambda polynomial: polynomial.at(point), point),
+            self.changed(lambda polynomial: polynomial.at(point), point),
             possible=self.possible and self.possible.at(point),
-            statistics={x: linear.at(point) for x, linear in self.statistics.items()},
             centres={x: centre.at(point) for x, centre in self.centres.items()},
         )
 
@@ -73,9 +94,10 @@ class Rule:
             return Polynomial([((), centres.get(x, 0.0)), ((), -self.centres.get(x, 0.0))])
 
         rule = self.expanded()
-        used = sorted({*rule.action.continuous, self.variable})
+        used = sorted({*rule.seen, self.variable})
         shifts = {x: Polynomial.of(x) + moved(x) for x in used if not x.size}
-        action = rule._changed(lambda polynomial: polynomial.substitute(shifts)).action
+        rule = rule.changed(lambda polynomial: polynomial.substitute(shifts))
+        action = rule.action
         if isinstance(action, Polynomial):
             action = action - moved(self.variable)
         elif action.bounds:
@@ -84,19 +106,27 @@ class Rule:
         return replace(rule, action=action, centres=centres)
 
     def act(self, point: Point) -> Table:
-        """The option's position or the amount, from its centre. `point` has all of `variables`."""
+        """The option's position or the amount, from its centre. `point` has all of `variables`,
+        or for an expanded rule all that it has `seen`."""
+        if not self.variables <= point.keys():
+            point = computed(self.steps, point)
         action = self.action.at(point)
         if isinstance(action, Choice):
             nested = bool(action.body.dimensions)
             return action.action(tolerance_for(action) if nested else ACTION_TOLERANCE)
         return action.table().map(torch.Tensor.long) if self.variable.size else action.table()
 
-    def _changed(
+    def changed(
         self, change: Callable[[Polynomial], Polynomial], point: Point | None = None
     ) -> "Rule":
+        statistics = {
+            x: own.map(change) if isinstance(own, Operation) else change(own)
+            for x, own in self.statistics.items()
+        }
         if isinstance(self.action, Polynomial):
-            return replace(self, action=change(self.action))
-        return replace(self, action=self.action.at(point) if point else self.action.map(change))
+            return replace(self, action=change(self.action), statistics=statistics)
+        action = self.action.at(point) if point else self.action.map(change)
+        return replace(self, action=action, statistics=statistics)
 
 
 def best_positions(worths: Table, decision: Variable, possible: Table) -> Table:

@@ -1,28 +1,37 @@
 """From a question to its certainty equivalent and its rules."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import torch
 
+from mogtorch.diagrams.algebra.conditionals import Gaussian
 from mogtorch.diagrams.algebra.polynomials import Polynomial, as_table
 from mogtorch.diagrams.algebra.tables import Table, where
 from mogtorch.diagrams.algebra.variables import SCENARIO, Variable
-from mogtorch.diagrams.algebra.workspace import current
+from mogtorch.diagrams.algebra.workspace import Remarks, current
+from mogtorch.diagrams.model.nodes import Node
 from mogtorch.diagrams.reduction.assembly import Assembly, assemble
 from mogtorch.diagrams.reduction.inference import Inference
 from mogtorch.diagrams.reduction.network import Step
 from mogtorch.diagrams.reduction.procedure import reduce_network
-from mogtorch.diagrams.reduction.question import Question
+from mogtorch.diagrams.reduction.question import Plan, Question
 from mogtorch.diagrams.reduction.rules import Rule
 
 # Squares this much larger than the answer have cost it digits, as in (D - X) ** 2 with X near 1e6.
 LOSS_OF_DIGITS = 1e5
+# A policy that is learnt after a real decision is learnt again this often, about that one's rule.
+GUIDED_ROUNDS = 2
 
 
 @dataclass(frozen=True)
 class Answer:
-    """`worth` is infinite where utility diverges or has no maximum. `error` is None if exact."""
+    """`worth` is infinite where utility diverges or has no maximum, and NaN where it is undefined.
+
+    `error` is None if exact. `unguided` says that a learnt policy had to guess at earlier amounts,
+    and `jumps` that a given policy was followed on points.
+    """
 
     worth: Table
     error: Table | None
@@ -31,14 +40,57 @@ class Answer:
     centres: dict[Variable, Table]
     steps: list[Step]
     unbounded: list[Variable]
+    remarks: Remarks
+    unguided: bool
+    jumps: bool
 
 
 def solve(question: Question, centres: dict[Variable, Table] | None = None) -> Answer:
+    """Policies that were found from points are valued on other points."""
+    answer = _reduced(question, centres)
+    for _ in range(GUIDED_ROUNDS if answer.unguided else 0):
+        answer = _reduced(question, answer.centres, answer.rules)
+    if answer.jumps:  # a given policy's jump moves with the parameters, and no point sees that
+        answer = replace(answer, worth=answer.worth.map(torch.Tensor.detach))
+    if not answer.remarks.sampled:
+        return answer
+    with replace(current(), draw=current().draw + 1).active():
+        valued = _reduced(following(question, answer.rules), answer.centres)
+    # Options that the first points could not tell apart may have been taken in the wrong order.
+    regrets = (Table(own, (SCENARIO,)) for own in answer.remarks.regrets)
+    error = sum(regrets, (answer.error or Table.number(0)) / 3) + (valued.error or 0.0)
+    valued.remarks.undefined |= answer.remarks.undefined
+    valued.remarks.tails |= {
+        x: cut for x, cut in answer.remarks.tails.items() if cut or x not in valued.remarks.tails
+    }
+    worth = where(
+        answer.worth.map(torch.isfinite), valued.worth, answer.worth.map(torch.Tensor.detach)
+    )
+    steps = [
+        *answer.steps,
+        Step("value the policies on other points", ", ".join(x.name for x in sorted(answer.rules))),
+    ]
+    return replace(answer, worth=worth, error=error, steps=steps, remarks=valued.remarks)
+
+
+def following(question: Question, rules: Mapping[Variable, Rule]) -> Question:
+    decisions = question.graph.decisions
+    plans: dict[Node, Plan] = {x: rules[x.variable] for x in decisions if x.variable in rules}
+    return replace(question, plans=plans)
+
+
+def _reduced(
+    question: Question,
+    centres: dict[Variable, Table] | None,
+    guides: Mapping[Variable, Rule] | None = None,
+) -> Answer:
     """Unless `centres` are given, a second pass uses its own if the first lost digits."""
-    assembly = assemble(question, centres)
-    network = assembly.network
-    possible = Inference(network).possible
-    reduced = reduce_network(network, assembly.followed)
+    with replace(current(), remarks=(remarks := Remarks())).active():
+        assembly = assemble(question, centres, purpose="mean")
+        network = assembly.network
+        network.guides = {x: rule.expanded().act for x, rule in (guides or {}).items()}
+        possible = Inference(network).possible
+        reduced = reduce_network(network, assembly.followed)
     rules = _all_rules(assembly, reduced.rules)
     if centres is None and any(value.degree > 1 for value in assembly.values.values()):
         with torch.no_grad():
@@ -46,11 +98,18 @@ def solve(question: Question, centres: dict[Variable, Table] | None = None) -> A
             lossy = _size_of_squares(assembly, typical) > abs(reduced.worth) * LOSS_OF_DIGITS
         if lossy.any():
             own = {node.variable for node in question.graph.nodes.values()}
-            return solve(question, {x: c for x, c in typical.items() if x in own and not x.size})
-    # A policy that jumps moves its jump with the parameters, which no quadrature node sees.
-    worth = reduced.worth.map(torch.Tensor.detach) if assembly.followed else reduced.worth
+            return _reduced(question, {x: c for x, c in typical.items() if x in own and not x.size})
     return Answer(
-        worth, network.error, possible, rules, centres or {}, network.steps, reduced.unbounded
+        reduced.worth,
+        network.error,
+        possible,
+        rules,
+        centres or {},
+        network.steps,
+        reduced.unbounded,
+        remarks,
+        network.unguided,
+        bool(assembly.followed) and network.sampled,
     )
 
 
@@ -67,11 +126,13 @@ def _typical_point(assembly: Assembly, rules: dict[Variable, Rule]) -> dict[Vari
     """Each continuous variable at its mean, with every discrete one in its first state."""
     network, first = assembly.network, Table.number(0, torch.int64)
     point = {x: first if x.size else Table.number(0) for x in network.rank}
-    for variable, gaussian in reversed(network.removed):
+    for variable, own in reversed(network.removed):
         if not variable.size:
-            rule = rules.get(variable)
-            value = gaussian.mean.at(point).table() if gaussian else rule and rule.act(point)
-            point[variable] = _finite(value) if value else point[variable]
+            if own is None:
+                value = rules[variable].act(point) if variable in rules else point[variable]
+            else:
+                value = (own.mean if isinstance(own, Gaussian) else own).value(point)
+            point[variable] = _finite(value)
     return {x: value for x, value in point.items() if x not in assembly.known}
 
 

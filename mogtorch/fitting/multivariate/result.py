@@ -93,7 +93,9 @@ class MultivariateFit(Batched):
     def to_mixture(self, *, max_size: int = 8) -> MultivariateMixture:
         """A plain mixture in original units. With powers it is refitted, to the same marginal
         means and variances."""
-        return MultivariateMixture(*map(self._shaped, to_mixture(self._estimates, max_size)))
+        mixture = MultivariateMixture(*map(self._shaped, to_mixture(self._estimates, max_size)))
+        mixture._bounds_left = self.transform.lower, self.transform.upper
+        return mixture
 
     def plot(self, data: Any = None, names: Any = None) -> Any:
         """Each variable's density and each pair's contours, over `data` if that is given."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from mogtorch import terminal
 from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.distributions.selector_tree import likelihood_ratios
+from mogtorch.distributions.shaped import ShapedMixture
 from mogtorch.errors import InputError
 from mogtorch.fitting.api import fit
 from mogtorch.fitting.multivariate.api import own_weights, read_rows, row_weights
@@ -58,8 +59,9 @@ def fit_tree(data: Any, *, weights: Any = None, slices: bool = True, **options: 
         )
         parents = _parents(table, mixture, counts)
         transitions = _transitions(table, mixture, counts, parents)
+        marginals = ShapedMixture.of(own.distribution).trimmed()
     tables = mixture.weights, mixture.means, mixture.stds, transitions
-    return TreeFit(table.names, tuple(parents), *tables, dtype or table.dtype)
+    return TreeFit(table.names, tuple(parents), *tables, dtype or table.dtype, marginals)
 
 
 def _ratios(

@@ -1,5 +1,6 @@
 """The result of `fit_tree`, and its saved form. `docs/saved-fits.md` describes that."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +10,13 @@ from torch import Tensor
 from mogtorch import files
 from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.distributions.selector_tree import SelectorTree, parents_first
+from mogtorch.distributions.shaped import ShapedMixture
 from mogtorch.fitting import documents
 from mogtorch.fitting.documents import Document
 from mogtorch.results import Stored
 
 FORMAT = "mogtorch-tree-fit"
-VERSION = 1
+VERSION = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,6 +33,8 @@ class TreeFit(Stored):
     _stds: Tensor
     _transitions: Tensor
     _dtype: torch.dtype
+    # Each variable's own fit, whose shape it has in a diagram. Version 1 did not keep them.
+    _marginals: ShapedMixture | None = None
 
     @property
     def parents(self) -> dict[str, str | None]:
@@ -65,6 +69,8 @@ class TreeFit(Stored):
         """Write JSON that `mogtorch.load` reads back exactly."""
         fields = {"names": self.names, "parents": self._parents, "weights": self._weights}
         fields |= {"means": self._means, "stds": self._stds, "transitions": self._transitions}
+        if self._marginals is not None:
+            fields |= {f"marginal_{key}": own for key, own in self._marginals._asdict().items()}
         files.write_atomically(path, documents.encode(FORMAT, VERSION, self._dtype, fields))
 
     def __repr__(self) -> str:
@@ -86,4 +92,24 @@ def decode(document: Document) -> TreeFit:
     document.require_probabilities("weights", weights)
     document.require_probabilities("transitions", transitions)
     document.require(stds >= 0, '"stds" must not be negative')
-    return TreeFit(names, tuple(parents), weights, means, stds, transitions, document.dtype())
+    tables = weights, means, stds, transitions
+    return TreeFit(
+        names, tuple(parents), *tables, document.dtype(), _marginals(document, len(names))
+    )
+
+
+def _marginals(document: Document, count: int) -> ShapedMixture | None:
+    if document.get("marginal_weights") is None:
+        return None
+    weights = document.table("marginal_weights", (count, None))
+    nulls = {"power": math.nan, "scale": None, "lower": -math.inf, "upper": math.inf}
+    own = ShapedMixture(
+        weights,
+        *(document.table(f"marginal_{key}", weights.shape) for key in ("means", "stds")),
+        *(document.table(f"marginal_{key}", (count,), null) for key, null in nulls.items()),
+    )
+    document.require_probabilities("marginal_weights", weights)
+    document.require(own.stds >= 0, '"marginal_stds" must not be negative')
+    document.require(own.scale > 0, '"marginal_scale" must be positive')
+    document.require(own.lower < own.upper, '"marginal_lower" must be below "marginal_upper"')
+    return own
