@@ -163,25 +163,19 @@ class QuantileWithAtoms(_OfMixture):
         return value.where(on_atom, self.curve.at(inner, rows + self.first))
 
 
-class Largest(Function):
-    """From a score and a count, to the score of the largest of that many standard normals."""
+class NextLargest(Function):
+    """From a fresh score, a bound and a count, to the largest of that many standard normals that
+    are below the bound. With a count of 0 it is 0, at no cost."""
 
     def __call__(self, *inputs: Table) -> Table:
-        def largest(z: Tensor, count: Tensor) -> Tensor:
-            log = torch.special.log_ndtr(z) / count.clamp(min=1)
-            return score(log.exp(), -log.expm1())
+        def largest(*own: Tensor) -> Tensor:
+            z, bound, count = (x.flatten() for x in torch.broadcast_tensors(*own))
+            used = (count > 0).nonzero().squeeze(1)
+            log = torch.special.log_ndtr(bound[used]) + torch.special.log_ndtr(z[used]) / count[used]
+            found = z.new_zeros(len(z)).index_copy(0, used, score(log.exp(), -log.expm1()))
+            return found.view(torch.broadcast_shapes(*(x.shape for x in own)))
 
         return apply(largest, *inputs)
-
-
-class Below(Function):
-    """From two scores, to that of a standard normal that is known to be below the second."""
-
-    def __call__(self, *inputs: Table) -> Table:
-        def below(z: Tensor, top: Tensor) -> Tensor:
-            return torch.special.ndtri((normal_cdf(z) * normal_cdf(top)).clamp(LEAST, 1 - 1e-16))
-
-        return apply(below, *inputs)
 
 
 class Inverse(Function):

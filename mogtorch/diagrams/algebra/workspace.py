@@ -22,14 +22,20 @@ class Remarks:
     """What numerical work met on its way, for the errors and warnings that may follow.
 
     `undefined` has each formula that gave a NaN, with the reason. `tails` has the nodes whose far
-    tail weighs in some integral, and is True for those where it had to be cut off. `sampled` says
-    that a policy was found from points, and `regrets` estimates what that costs in each scenario.
+    tail weighs in some integral, with the most that it added; those in `cut` had to be cut off.
+    `sampled` says that a policy was found from points, and `regrets` estimates what that costs in
+    each scenario.
     """
 
     undefined: dict[object, str] = field(default_factory=dict)
-    tails: dict[str, bool] = field(default_factory=dict)
+    tails: dict[str, float] = field(default_factory=dict)
+    cut: set[str] = field(default_factory=set)
     sampled: bool = False
     regrets: list[torch.Tensor] = field(default_factory=list)
+
+    def tail(self, name: str, size: float = math.inf, cut: bool = False) -> None:
+        self.tails[name] = max(size, self.tails.get(name, 0.0))
+        self.cut.update([name] * cut)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Checks on whether an answer rests on something that nobody meant: a far tail, or a leak."""
 
 import contextlib
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -26,15 +27,16 @@ def with_tails_checked(question: Question, answer: Answer) -> Answer:
 
     Where a tail had to be cut, or the answer moves much, the move counts as error.
     """
-    tails = answer.remarks.tails
+    least = MOVED / 3 * answer.worth.data.detach().abs().nan_to_num(math.inf).amin().item()
+    tails = [name for name, size in answer.remarks.tails.items() if size >= least]
     if not tails:
         return answer
     with torch.no_grad(), replace(current(), trimmed=True).active():
         other = solve(question, answer.centres)
         move, moved = _move(answer, other)
-    counted = move if any(tails.values()) else where(moved, move, 0.0)
+    counted = move if answer.remarks.cut else where(moved, move, 0.0)
     if moved.any():
-        names = [name for name, cut in tails.items() if cut] or list(tails)
+        names = [name for name in tails if name in answer.remarks.cut] or tails
         averse = ", or solve with no risk aversion" * (question.risk_tolerance is not None)
         warn(
             f"the answer rests on the far tail of {terminal.listed(names, 10)}{_in(moved)}: it is "

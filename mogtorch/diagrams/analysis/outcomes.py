@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -37,6 +37,8 @@ POINTS, START_POINTS = 1 << 15, 1 << 12
 # Quadrature gives probabilities in up to this many dimensions, for this many values in one call.
 REFINED_DIMENSIONS = 2
 MOST_REFINED = 1024
+# In two, they are worked out to this tolerance.
+TOLERANCE = 1e-5
 REFINED_ATOMS = 8
 ROOT_STEPS = 12
 
@@ -54,11 +56,11 @@ class Expectations:
         return ex.Sum([node.expression for node in self.question.values])
 
     def of(self, expression: ex.Expression, checked: bool = False) -> Tensor:
-        """Its numbers may add axes to the batch. With `checked`, a heavy tail is warned of."""
+        """Its numbers may add axes to the batch. With `checked`, a tail that is cut is warned of."""
         question = self.question.of_value(expression)
         with question.active():
             answer = solve(question, self.centres if checked else None)
-            answer = with_tails_checked(question, answer) if checked else answer
+            answer = with_tails_checked(question, answer) if checked and answer.remarks.cut else answer
             result = answer.worth.result()
         return masked(result, np.broadcast_to(self.valid, result.shape))
 
@@ -73,6 +75,7 @@ class Outcomes(GaussianMixture):
 
     _solver: Expectations | None = None
     _refined = False
+    _tolerance: float | None = None
     _ends: tuple[Tensor, Tensor] | None = None
     _mean: Tensor | None = None
     _variance: Tensor | None = None
@@ -119,6 +122,7 @@ class Outcomes(GaussianMixture):
         )
         if found is None:
             own._solver, own._refined = solver, refined
+            own._tolerance = question.tolerance or (TOLERANCE if points.dimensions > 1 else None)
             own._ends = ends and (shaped(ends[0]), shaped(ends[1]))
             if refined:
                 own._weigh_atoms()
@@ -217,8 +221,8 @@ class Outcomes(GaussianMixture):
     @cached_property
     def _slack(self) -> Tensor:
         """A value this near an atom is on it, since two ways to work one out round differently."""
-        heavy = (self.stds == 0) & (self.weights > 0)
-        return 8 * torch.finfo(self.dtype).eps * (self.means.abs() * heavy).amax(-1).double() * 16
+        heavy = (self.stds == 0) & (self.weights > 1e-4)
+        return (self.means.abs() * heavy).amax(-1).double() * max(1e-13, torch.finfo(self.dtype).eps)
 
     def _chance(self, x: Tensor, side: str, strict: bool = False) -> Tensor:
         assert self._solver is not None
@@ -227,7 +231,8 @@ class Outcomes(GaussianMixture):
         condition = (
             value > limit if side == "above" else value < limit if strict else value <= limit
         )
-        return self._solver.of(condition).clamp(0, 1)
+        question = replace(self._solver.question, tolerance=self._tolerance)
+        return replace(self._solver, question=question).of(condition).clamp(0, 1)
 
     def _with_limits(self, chance: Tensor, x: Tensor, rough: Tensor) -> Tensor:
         return chance.to(self.dtype).where(x.isfinite(), rough)
@@ -258,7 +263,7 @@ class Outcomes(GaussianMixture):
         x, slope = start.nan_to_num(0, 0, 0), (2 * margin / (high - low)).where(going, 0.0)
         miss = self._chance(x, "below") - q if bool(going.any()) else q * 0
         for _ in range(ROOT_STEPS):
-            going = going & (miss.abs() > 1e-8 * margin + 1e-15)
+            going = going & (miss.abs() > 100 * (self._tolerance or 1e-9) * margin + 1e-15)
             if not bool(going.any()):
                 break
             step = (-miss / slope).clamp(2 * (low - high), 2 * (high - low)).where(going, 0.0)

@@ -29,16 +29,19 @@ MOST_NESTED = 3
 
 
 def integrated(
-    body: Formula, noise: Sequence[Variable], risk_tolerance: Table | None, sampled: bool = False
+    body: Formula, noise: Sequence[Variable], risk_tolerance: Table | None, drawn: Collection[Variable] = ()
 ) -> Formula:
     """The certainty equivalent of `body` over independent standard normals.
 
-    It is by quadrature if that is shallow enough and `sampled` is False, and otherwise on points.
+    It is by quadrature if that is shallow enough, and otherwise on points. So it is if some are
+    `drawn`, to pick the state of a discrete node.
     """
     body, noise = _in_fewest_directions(body, noise)
     most = MOST_NESTED - (not body.continuous.issubset(noise))
-    if noise and (sampled or len(noise) + len(body.dimensions) > most):
-        return Formula.of(SampledIntegral(tuple(noise), body, risk_tolerance, current().draw))
+    picks = [variable for variable in noise if variable in drawn]
+    if picks or (noise and len(noise) + len(body.dimensions) > most):
+        order = (*picks, *(variable for variable in noise if variable not in drawn))
+        return Formula.of(SampledIntegral(order, len(picks), body, risk_tolerance, current().draw))
     for variable in noise:  # the strongest direction is innermost, where it smooths the kinks
         body = Formula.of(Integral(variable, body, risk_tolerance))
     return body

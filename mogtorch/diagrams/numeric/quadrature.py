@@ -207,27 +207,35 @@ def _refined(slices: Slices, edges: Tensor, risk: Tensor | None) -> tuple[_Panel
         )
         panels = panels.joined(~cut, added)
     if nonlinear and not current().trimmed:
-        _remark_on_tails(slices, panels, sums, closed.any(0))
+        _remark_on_tails(slices, panels, sums, closed.any(0), risk)
     return panels, sums, torch.where(diverges, -math.inf, 0.0)
 
 
-def _remark_on_tails(slices: Slices, panels: _Panels, sums: _Sums, cut: Tensor) -> None:
+def _remark_on_tails(
+    slices: Slices, panels: _Panels, sums: _Sums, cut: Tensor, risk: Tensor | None
+) -> None:
     whole, tail = (
         panels.total(own.sum(0), slices.cells).nan_to_num(0)
         for own in (sums.sizes, sums.sizes * (panels.points.abs() > FAR))
     )
-    # Far out in an enclosing integral, a cell may be all tail and yet count for nothing.
-    heavy = cut | (tail > TAIL_SHARE * (whole.amax() if slices.nested else whole))
-    tails, names = current().remarks.tails, [slices.variable.name]
+    if risk is not None:  # once a tail is most of the utility, there is no telling its effect
+        lean = (sums.shares.log_density - panels.values / risk[panels.cell]).nan_to_num(-1e300)
+        top, far = (
+            panels.largest(own.amax(0), slices.cells)
+            for own in (lean, lean.where(panels.points.abs() > FAR, -math.inf))
+        )
+        tail = tail.masked_fill((far >= top) | (tail > risk / 2), math.inf)
+    heavy = cut | (tail > TAIL_SHARE * whole)
     if not bool(heavy.any()):
         return
-    places = torch.zeros_like(heavy, dtype=torch.int64)
+    tail = tail.masked_fill(cut, math.inf)
+    names, places = [slices.variable.name], torch.zeros_like(heavy, dtype=torch.int64)
     for axis in slices.axes:
         if isinstance(axis, Terms):
             names, places = axis.names, slices.flat(Table.positions(axis))[0]
-    for marks in (heavy, cut):
-        for at in places[marks].unique().tolist():
-            tails[names[at]] = marks is cut or tails.get(names[at], False)
+    for at in places[heavy].unique().tolist():
+        own = heavy & (places == at)
+        current().remarks.tail(names[at], tail[own].amax().item(), bool(cut[own].any()))
 
 
 def _first_edges(slices: Slices, averse: bool) -> tuple[Tensor, Roots]:
@@ -359,6 +367,10 @@ def _sums(panels: _Panels, slices: Slices, risk: Tensor | None, closed: Tensor) 
     below, above = first * integrand[0].abs(), last * integrand[-1].abs()
     error = panels.total(own + carried + below + above, cells)
     marks = [own > floor, below > floor, above > floor]
+    if risk is not None:  # utility that still grows at an end is open, even if rounding hides that
+        lean = (shares.log_density - panels.values / risk[cell]).nan_to_num(-math.inf, -math.inf, -math.inf)
+        peak = (lean == panels.largest(lean.amax(0), cells)[cell]) & level.isfinite()[cell]
+        marks[1:] = marks[1] | (first & peak[0]), marks[2] | (last & peak[-1])
     if panels.logs is not None:  # the weight must be right too, even where the value is level
         least = slices.tolerance + 8 * EPS * shares.log_mass.abs()[cell]
         rough = (

@@ -24,7 +24,7 @@ from mogtorch.diagrams.numeric.formulas import (
     table_leaves,
 )
 from mogtorch.diagrams.numeric.quadrature import CUT, EDGES, TAIL_SHARE, TRIMMED
-from mogtorch.diagrams.numeric.sobol import SCRAMBLES, Focus, Scrambles, Tilt, effective_size
+from mogtorch.diagrams.numeric.sobol import SCRAMBLES, SECANT_STEPS, Focus, Scrambles, Split, Tilt, effective_size
 from mogtorch.distributions.gaussians import normal_cdf
 
 # The error that is aimed at unless the user names one, and its number of standard errors.
@@ -36,8 +36,14 @@ INNER_TOLERANCE = 1e-5
 TRIAL, SEARCH, GRADIENT = 256, 1024, 4096
 # Points times terms that one integral may spend, which is about a second's work. A tolerance that
 # the user names gets more.
-BUDGET = 8e7
-MORE = 16
+BUDGET = 1.5e8
+MORE = 8
+# So does, by one doubling, an error that is still this many times too large.
+POOR = 8.0
+# A trial that is this far from its tolerance tries to split its points at a switch. That is kept
+# if it cuts the error this many times, since each point then costs several.
+FAR_OFF = 8.0
+WORTH_SPLITTING = 3.0
 # Numbers held at a time.
 BLOCK = 1 << 21
 # A proposal is moved toward a posterior until its points are worth this share of their number.
@@ -50,17 +56,18 @@ MOST_FOCUSED = 64
 class SampledIntegral(Part):
     """The certainty equivalent of `body` over `noise`, which is weighed as in an `Integral`.
 
-    `draw` is the workspace's when it was made, so that a policy keeps the points that found it.
+    The first `picks` of the noise pick states. `draw` is the workspace's when it was made, so that a policy keeps the points that found it.
     """
 
     noise: tuple[Variable, ...]
+    picks: int
     body: Formula
     risk_tolerance: Table | None
     draw: int
 
     def map(self, change: Change) -> "SampledIntegral":
         risk_tolerance = self.risk_tolerance and changed(self.risk_tolerance, change)
-        return SampledIntegral(self.noise, self.body.map(change), risk_tolerance, self.draw)
+        return replace(self, body=self.body.map(change), risk_tolerance=risk_tolerance)
 
     def evaluate(self, tolerance: float) -> Estimate:
         with replace(current(), draw=self.draw, blurred=True).active():
@@ -141,14 +148,15 @@ class _Run:
         self.cells, self.dimensions = math.prod(self.sizes), len(part.noise)
         self.risk = part.risk_tolerance and part.risk_tolerance.laid_out(self.axes).reshape(-1)
         self.scrambles = Scrambles(self.dimensions, stream=0)
-        self.proposal: Tilt | Focus = Tilt()
+        self.proposal: Tilt | Split | Focus = Tilt()
         self.order: Tensor | None = None
         self.count = SEARCH
         leaves = list(part.body.leaves())
-        widest = max(math.prod(axis.size for axis in leaf.bound) for leaf in leaves)
+        drawn = {x for x in part.binds if x.size}
+        widest = max(math.prod(x.size for x in leaf.bound - drawn) for leaf in leaves)
         self.width = self.cells * widest * part.body.cost
         own = self.width / (space.scenarios if SCENARIO in self.axes else 1)
-        self.work = (2 * self.dimensions + len(leaves) * math.sqrt(own)) * part.body.cost
+        self.work = self.dimensions + len(leaves) * part.body.cost * math.sqrt(own / part.body.cost)
         self.reach = -math.inf, math.inf
         if part.body.nonlinear:
             self.reach = (-CUT, CUT) if self.risk is not None else (EDGES[0], EDGES[-1])
@@ -164,15 +172,18 @@ class _Run:
         if isinstance(self.proposal, Tilt):
             trial = self.tilt(trial)
         spread = self.deviations(trial).abs().sum(1)
+        self.count, blocks = TRIAL, self.blocks(0, TRIAL)
+        level, error, log_mass = self.summary(blocks)
+        size = self.largest(level.abs().clamp(spread / 10, spread))
+        allowed = (space.tolerance or TOLERANCE) * space.leeway * size
+        if bool((error > FAR_OFF * allowed).any()) and (split := self.split(trial, error, allowed)):
+            blocks, self.work = split, self.work * (SECANT_STEPS + 2)
         most = BUDGET * (MORE if space.tolerance else 1) / (self.work * SCRAMBLES)
         most = max(SEARCH, most / (space.leeway * max(1, space.scenarios / 16)))
-        self.count, blocks = TRIAL, self.blocks(0, TRIAL)
         while True:
             level, error, log_mass = self.summary(blocks)
-            size = level.abs() if space.tolerance else level.abs().minimum(spread)
-            allowed = (space.tolerance or TOLERANCE) * space.leeway
-            allowed = allowed * self.largest(size.maximum(spread / 10))
-            if not bool((error > allowed).any()) or 2 * self.count > most:
+            poor = not space.tolerance and bool((error > POOR * allowed).any())
+            if not bool((error > allowed).any()) or 2 * self.count > most * (1 + poor):
                 break
             blocks += self.blocks(self.count, self.count)
             self.count *= 2
@@ -213,11 +224,45 @@ class _Run:
         self.proposal, trial = trials[int(scores.argmin())]
         return trial
 
+    def split(self, trial: _Values, error: Tensor, allowed: Tensor) -> list[_Block] | None:
+        """The first blocks of a proposal that splits at the last switch which most lines cross."""
+        tilt = plain = self.proposal
+        if not isinstance(tilt, Tilt) or tilt.direction is None or not self.part.body.kinked:
+            return None
+        direction, z = tilt.direction, trial.z[:, :TRIAL]
+        scan = torch.linspace(-5, 5, 21, dtype=z.dtype, device=z.device)
+        lines = z.addr(direction, direction @ z, alpha=-1).unsqueeze(2) + direction.view(-1, 1, 1) * scan
+        crossed = (self.switches(lines.flatten(1)).unflatten(1, (TRIAL, -1)) > 0).diff(dim=2)
+        counts = (crossed.sum(2) == 1).sum(1) // (TRIAL // 4)
+        if not bool(counts.any()):
+            return None
+        row = int((counts == counts.amax()).nonzero()[-1])
+        guess = (scan[1:] - 0.25)[crossed[row].nonzero()[:, 1]].median().item()
+        self.proposal = Split(tilt, lambda z: self.switches(z)[row], guess)
+        blocks = self.blocks(0, TRIAL)
+        before, after = ((own / allowed).nan_to_num(0, 0).amax() for own in (error, self.summary(blocks)[1]))
+        if after * WORTH_SPLITTING < before:
+            return blocks
+        self.proposal = plain
+        return None
+
+    def switches(self, z: Tensor) -> Tensor:
+        """`(switches, n)`, over all the cells."""
+        axis = Cell("point", z.shape[-1])
+        tables = self.part.body.at(self.noise(z, axis)).switches()
+        rows = (
+            own.laid_out((*(x for x in own.axes if x != axis), axis)).reshape(-1, axis.size)
+            for own in tables
+            if axis in own.axes
+        )
+        return torch.cat([z[:0], *rows])
+
     def with_tails(self, level: Tensor, spread: Tensor) -> Tensor:
         """Probe each axis far out, where no point falls, and remark on the tails that matter."""
         axes = torch.eye(self.dimensions, dtype=level.dtype, device=level.device)
-        if isinstance(self.proposal, Tilt) and self.proposal.direction is not None:
-            axes = torch.cat([axes, self.proposal.direction.unsqueeze(1)], 1)
+        tilt = self.proposal.tilt if isinstance(self.proposal, Split) else self.proposal
+        if isinstance(tilt, Tilt) and tilt.direction is not None:
+            axes = torch.cat([axes, tilt.direction.unsqueeze(1)], 1)
         scores = level.new_tensor([-FAR, FAR, -CUT, CUT])
         z = (axes.unsqueeze(1) * scores.unsqueeze(1)).flatten(1)
         logs = normal_cdf(-scores.abs()).log().repeat_interleave(axes.shape[1])
@@ -232,10 +277,9 @@ class _Run:
             alone = (values - risk * logs).nan_to_num(math.inf).amin(1)
             level = alone.where(alone < level - self.risk, level)
         shares = (parts.abs() / spread.unsqueeze(1)).nan_to_num(0).amax(0).view(2, 2, -1).amax(1)
-        tails = current().remarks.tails
         for at in (shares.amax(0) > TAIL_SHARE / 3).nonzero()[:, 0].tolist():
             name = self.part.noise[int(axes[:, at].abs().argmax())].name
-            tails[name] = tails.get(name, False) or self.risk is not None
+            current().remarks.tail(name, cut=self.risk is not None)
         return level
 
     def values(self, z: Tensor, logs: Tensor) -> _Values:
@@ -320,16 +364,17 @@ def _tilts(run: _Run, trials: Sequence[_Values]) -> list[Tilt]:
     z = torch.cat([own.z for own in trials], 1)
     parts = torch.cat([run.deviations(own) for own in trials], 1)
     parts = parts / run.largest(parts.abs().sum(1)).unsqueeze(1).clamp(min=1e-300)
-    slopes = parts @ z.T
+    slopes, axis = parts @ z.T, run.part.picks
+    slopes[:, :axis] = 0  # a jump between states is best left square to its own axis
     if not bool(slopes.any()):
         return []
     direction = torch.linalg.svd(slopes, full_matrices=False)[2][0]
     nearest = torch.zeros_like(direction).index_fill(0, direction.abs().argmax(), 1.0)
     tilts = []
     for own in (direction, nearest):
-        own = own if own[0] >= 0 else -own
+        own = own if own[axis] >= 0 else -own
         sizes = parts.abs().sum(0)
         peak = ((own @ z) @ sizes / sizes.sum()).item()
         # Wide enough to hold both that peak and the bulk, so that no weight is large.
-        tilts.append(Tilt(own, peak / 2, 1.3 + abs(peak) / 4))
+        tilts.append(Tilt(own, peak / 2, 1.3 + abs(peak) / 4, axis))
     return tilts

@@ -50,7 +50,8 @@ class Slices:
         self.sizes = [space.size(axis) for axis in self.axes]
         self.cells = math.prod(self.sizes)
         self.leaves = list(body.leaves())
-        widest = max(math.prod(axis.size for axis in leaf.bound) for leaf in self.leaves)
+        drawn = {x for x in body.binds if x.size}
+        widest = max(math.prod(axis.size for axis in leaf.bound - drawn) for leaf in self.leaves)
         self.cost = widest * body.cost
 
     def __call__(self, cells: Tensor, points: Tensor) -> Samples:

@@ -1,6 +1,7 @@
 """Scrambled Sobol points, made on the device, and proposals that put them where they matter."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,14 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from mogtorch.diagrams.algebra.workspace import current
-from mogtorch.distributions.gaussians import LOG_SQRT_2PI
+from mogtorch.distributions.gaussians import LOG_SQRT_2PI, normal_cdf
 
 # Independent scrambles, whose spread is the error.
 SCRAMBLES = 16
 BITS = SobolEngine.MAXBIT
 # The logistic density of this scale has a variance of 1.
 LOGISTIC = math.sqrt(3) / math.pi
+SECANT_STEPS = 5
 
 
 class Scrambles:
@@ -81,6 +83,35 @@ class Tilt(NamedTuple):
         if (size := mirror.square().sum().item()) > 1e-12:
             z = z.addr_(mirror, mirror @ z, alpha=-2 / size)
         return z, logs
+
+
+class Split(NamedTuple):
+    """A tilt whose points lie half on each side of the root of a `switch` along its direction.
+
+    A jump there is then square to one coordinate, where it costs Sobol points nothing. Any root
+    gives valid weights, so one that is missed only costs accuracy.
+    """
+
+    tilt: Tilt
+    switch: Callable[[Tensor], Tensor]
+    guess: float
+
+    def __call__(self, uniform: Tensor) -> tuple[Tensor, Tensor]:
+        direction, centre, spread, axis = self.tilt
+        assert direction is not None
+        z, own = self.tilt(uniform)[0], uniform[axis]
+        z = z.addr_(direction, direction @ z, alpha=-1)
+        with torch.no_grad():
+            a, b = (torch.full_like(own, self.guess + step) for step in (0.3, 0))
+            at_a = self.switch(z.addr(direction, a))
+            for _ in range(SECANT_STEPS):
+                at_b = self.switch(z.addr(direction, b))
+                step = (at_b * (a - b) / (at_b - at_a)).nan_to_num(0, 0, 0).clamp(-1.5, 1.5)
+                a, at_a, b = b, at_b, b + step
+        below = normal_cdf((b - centre) / spread).clamp(1e-3, 1 - 1e-3)
+        stretch = 2 * below.where(own < 0.5, 1 - below)
+        along, logs = Tilt(None, centre, spread)((below + (own - 0.5) * stretch).unsqueeze(0))
+        return z.addr_(direction, along[0]), logs + stretch.log()
 
 
 class Focus(NamedTuple):

@@ -37,7 +37,7 @@ class Lookup(Function):
         self.axes, self._space = tuple(sorted(body.axes)), current()
         self.requires_grad = body.differentiable
         self._slices = Slices(body, variable, body.axes, tolerance, nested=True)
-        self._table: tuple[Pieces, Tensor, Tensor] | None = None
+        self._table: tuple[Pieces, Tensor, Tensor, Tensor] | None = None
 
     def __call__(self, *inputs: Table) -> Table:
         return self.estimate(*inputs).value
@@ -62,24 +62,27 @@ class Lookup(Function):
             return self.direct(signal, rows).evaluate(self.tolerance)
         space = replace(self._space, remarks=current().remarks)
         with space.active(), torch.set_grad_enabled(self.requires_grad):
-            pieces, centre, spread = self._table or self._begun(x.detach(), row)
+            pieces, centre, spread, typical = self._table or self._begun(x.detach(), row)
         t = ((x - centre[row]) / spread[row]).asinh().clamp(1e-6 - EDGES[-1], EDGES[-1] - 1e-6)
 
         def sample(own: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
             values, errors, *_ = self._slices(own, centre[own] + spread[own] * points.sinh())
             size = values.detach().nan_to_num(0, 0, 0)
-            allowed = self.tolerance * (size.amax(0) - size.amin(0)) + 1e-13 * size.abs().amax(0)
+            allowed = self.tolerance * (size.amax(0) - size.amin(0) + typical[own]) + 1e-13 * size.abs().amax(0)
             return values, allowed + errors.detach().amax(0)
 
         with space.active(), torch.set_grad_enabled(self.requires_grad):
             while not bool(pieces.done[index := pieces.find(row, t)].all()):
                 hit = torch.zeros_like(pieces.done).index_fill(0, index.flatten(), True)
                 pieces = pieces.fitted(sample, hit & ~pieces.done)
-        self._table = pieces, centre, spread
+        self._table = pieces, centre, spread, typical
         return Estimate(Table(pieces.at(index, t), axes), Table(pieces.error[index], axes))
 
-    def _begun(self, x: Tensor, row: Tensor) -> tuple[Pieces, Tensor, Tensor]:
-        """Each row is scaled by the quartiles of the first points that it is asked for."""
+    def _begun(self, x: Tensor, row: Tensor) -> tuple[Pieces, Tensor, Tensor, Tensor]:
+        """Each row is scaled by the middle quarter of the first points that it is asked for.
+
+        The last result is how much each row varies there, against which errors are judged.
+        """
         x, order = x.flatten().nan_to_num(0, 0, 0).sort()
         rows, again = row.flatten()[order].sort(stable=True)
         every = torch.arange(self._slices.cells, device=x.device)
@@ -98,7 +101,10 @@ class Lookup(Function):
         places = ((roots.place - centre[roots.cell]) / spread[roots.cell]).asinh()
         kinks = roots._replace(place=places).by_cell(len(every), 0.0)
         edges = torch.cat([torch.cat([-side, side]).expand(len(every), -1), kinks.T], 1)
-        return Pieces.between(edges.sort(1).values), centre, spread
+        with torch.no_grad():
+            near = self._slices(every, centre + spread * x.new_tensor([[-0.4], [0], [0.4]])).values
+        typical = (near.amax(0) - near.amin(0)).nan_to_num(0, 0, 0)
+        return Pieces.between(edges.sort(1).values), centre, spread, typical
 
 
 @dataclass(frozen=True, eq=False)

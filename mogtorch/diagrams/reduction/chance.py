@@ -30,7 +30,7 @@ from mogtorch.errors import InputError, TooLargeError
 
 # A compound sum is written out with at most this many terms, less those that are this unlikely.
 MOST_COPIES = 5000
-UNLIKELY = 1e-11
+UNLIKELY = 1e-9
 # To see whether the end of an endless discrete distribution matters, states this rare are dropped.
 RARE_END = 1e-9
 # Evidence on a bound is read at the quantile of this score, since the bound's own is infinite.
@@ -231,7 +231,7 @@ class ChanceNodes:
             return _Piece(Table.read(smooth_mass), zero, atoms, *curve_and_rows)
         probs, values = masses[..., used], own.means[..., used]
         if shape.endless and self.network.risk_tolerance is not None:
-            current().remarks.tails.setdefault(node.name, False)
+            current().remarks.tail(node.name)
             probs = probs * (probs > RARE_END) if current().trimmed else probs
         flat = torch.ones_like(probs)
         if curve_and_rows[0] is not None:
@@ -368,18 +368,18 @@ class ChanceNodes:
             self.network.log("replace by its mean", node.variable)
             return self._copy(node) * count
         copies = _most_copies(count, self.network, node not in self.linear)
-        # With the largest term first, one coordinate of the points settles most of a heavy sum.
+        # Drawn from the largest down, a heavy sum is settled by the points' first few coordinates.
         lead = next((x for x in node.fresh if self._has_own_selector(x)), None)
         ordered = (
             copies > 3 and node not in self.linear and not self.evidence and not self.correlated
         )
-        terms, top = [], Polynomial()
+        terms, last = [], Polynomial.constant(math.inf)
         for at in range(copies):
             given = {}
             if ordered and lead is not None:
-                z, applied = self._helper(name=lead.name), self.expansion.applied
-                top = top if at else applied(scores.Largest(), z, Polynomial.constant(count))
-                given = {lead: applied(scores.Below(), z, top) if at else top}
+                inputs = self._helper(name=lead.name), last, Polynomial.constant(count - at)
+                last = self.expansion.applied(scores.NextLargest(), *inputs)
+                given = {lead: last}
             terms.append(self._copy(node, given) * where(count > at, 1.0, 0.0))
         return total(terms)
 

@@ -27,6 +27,9 @@ from mogtorch.diagrams.reduction.nonlinear import average_out
 from mogtorch.diagrams.reduction.operations import remove_real_decision
 from mogtorch.diagrams.reduction.rules import Rule, best_positions
 
+# A table of one dimension, or of two, is no finer than this. It is one more level of the nest.
+TABLE_TOLERANCES = (1e-8, 1e-6)
+
 Rules = dict[Variable, Rule]
 
 
@@ -115,7 +118,7 @@ def _or_zero(table: torch.Tensor) -> torch.Tensor:
 
 def _action(network: Network, choice: Choice, worth: Part) -> Choice | Polynomial:
     """Where a real decision's worth is tabulated, so is its amount."""
-    table = Tabulated.of(BestAmount(choice), tolerance_for(choice)) if worth is not choice else None
+    table = Tabulated.of(BestAmount(choice), _table_tolerance(choice)) if worth is not choice else None
     if table is None or table.signal.continuous - network.rank.keys():
         return choice
     network.add_statistic(amount := Variable(choice.variable.name), table.operation)
@@ -133,7 +136,7 @@ def _integrates(part: Part) -> bool:
 
 
 def _tabulated(network: Network, part: Part) -> Part:
-    if not _integrates(part) or is_sampled(part) or len(part.dimensions) > MOST_NESTED:
+    if not _integrates(part) or is_sampled(part) or len(part.dimensions) >= MOST_NESTED:
         return part
     # An exact observation can hit an atom, and no curve through its neighbours shows that.
     likelihoods = (leaf.content for leaf in part.leaves() if isinstance(leaf.content, Likelihood))
@@ -143,10 +146,14 @@ def _tabulated(network: Network, part: Part) -> Part:
         for c in (each.outcome - each.mean).coefficients().values()
     ):
         return part
-    table = Tabulated.of(part, max(tolerance_for(part), 1e-9))
+    table = Tabulated.of(part, _table_tolerance(part))
     if table is not None:
         network.log_method("tabulate the worth", part.continuous)
     return table or part
+
+
+def _table_tolerance(part: Part) -> float:
+    return max(tolerance_for(part), TABLE_TOLERANCES[len(part.dimensions) > 1])
 
 
 def _too_deep(network: Network, part: Part) -> bool:

@@ -58,7 +58,7 @@ def integral(network: Network, body: Formula, noise: Collection[Variable]) -> Fo
     if not noise:
         return body
     drawn = not network.drawn.isdisjoint(noise)
-    result = integrated(body, list(noise), network.risk_tolerance, sampled=drawn)
+    result = integrated(body, list(noise), network.risk_tolerance, network.drawn)
     method = "Sobol points" if is_sampled(result) else "quadrature"
     network.log_method(f"integrate by {method}", noise)
     return Formula.of(Normalised(result)) if drawn else result

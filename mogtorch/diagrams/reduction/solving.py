@@ -23,6 +23,8 @@ from mogtorch.diagrams.reduction.rules import Rule
 LOSS_OF_DIGITS = 1e5
 # A policy that is learnt after a real decision is learnt again this often, about that one's rule.
 GUIDED_ROUNDS = 2
+# An answer near 0 cannot meet a relative tolerance, so the second try asks at most this much more.
+MOST_TIGHTENING = 30.0
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,18 @@ class Answer:
 
 
 def solve(question: Question, centres: dict[Variable, Table] | None = None) -> Answer:
+    """Parts can cancel, so if the whole misses a given tolerance they are asked for more."""
+    answer, tolerance = _valued(question, centres), current().tolerance
+    if tolerance is None or answer.error is None:
+        return answer
+    excess = (answer.error / abs(answer.worth)).data.detach().nan_to_num(0, 0).amax().item() / tolerance
+    if excess <= 1 or current().trimmed:
+        return answer
+    with replace(current(), tolerance=tolerance / min(1.5 * excess, MOST_TIGHTENING)).active():
+        return _valued(question, centres)
+
+
+def _valued(question: Question, centres: dict[Variable, Table] | None) -> Answer:
     """Policies that were found from points are valued on other points."""
     answer = _reduced(question, centres)
     for _ in range(GUIDED_ROUNDS if answer.unguided else 0):
@@ -60,9 +74,8 @@ def solve(question: Question, centres: dict[Variable, Table] | None = None) -> A
     regrets = (Table(own, (SCENARIO,)) for own in answer.remarks.regrets)
     error = sum(regrets, (answer.error or Table.number(0)) / 3) + (valued.error or 0.0)
     valued.remarks.undefined |= answer.remarks.undefined
-    valued.remarks.tails |= {
-        x: cut for x, cut in answer.remarks.tails.items() if cut or x not in valued.remarks.tails
-    }
+    for name, size in answer.remarks.tails.items():
+        valued.remarks.tail(name, size, name in answer.remarks.cut)
     worth = where(
         answer.worth.map(torch.isfinite), valued.worth, answer.worth.map(torch.Tensor.detach)
     )
