@@ -104,7 +104,9 @@ def reinsurance(each=lambda claim: claim, whole=lambda total: total):
 def trial():
     d = mt.Diagram()
     p = d.continuous("p", stats.beta(3, 5))
-    d.discrete("cured", range(21), [math.comb(20, k) * p**k * (1 - p) ** (20 - k) for k in range(21)])
+    d.discrete(
+        "cured", range(21), [math.comb(20, k) * p**k * (1 - p) ** (20 - k) for k in range(21)]
+    )
     d.value("profit", d.decision("launch", ["yes", "no"]).cases([1000 * (p - 0.4), 0]))
     return d
 

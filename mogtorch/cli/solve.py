@@ -37,6 +37,10 @@ def solve(
         Path | None, Option(help="Write the whole analysis as one HTML page.")
     ] = None,
     memory_limit: Annotated[float, Option(help="The most memory for one step, in GB.")] = 4,
+    tolerance: Annotated[
+        float | None, Option(help="The relative error to aim at, where there is no closed form.")
+    ] = None,
+    seed: Annotated[int, Option(help="Picks the scrambles of any Sobol points.")] = 0,
 ) -> None:
     """Solve an influence diagram. With no value node, print each node's posterior."""
     for source in filter(None, (model, scenarios)):
@@ -61,7 +65,7 @@ def solve(
             settings = read_scenarios(scenarios, diagram, settings)
         solution = None
         if any(node.kind == "value" for node in diagram.nodes.values()):
-            solution = diagram.solve(**settings.options)
+            solution = diagram.solve(**settings.options, tolerance=tolerance, seed=seed)
             found = findings.of_solution(solution, settings, whole=as_json)
             text = findings.solution_text(found, solution)
         else:

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from mogtorch import terminal
 from mogtorch.diagrams.analysis import briefing
 from mogtorch.diagrams.analysis.policy import PRINTED_ROWS, Policy
 from mogtorch.diagrams.analysis.sensitivity import Swing, Tornado, default_inputs, opening_decision
 from mogtorch.diagrams.analysis.solution import Solution
 from mogtorch.diagrams.analysis.wording import number, shown
 from mogtorch.diagrams.diagram import Diagram
+from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.errors import DiagramWarning, InputError
 from mogtorch.io.scenarios import Settings
 from mogtorch.plot import charts
@@ -40,6 +42,10 @@ def page(
     """`found` is what the command prints. A part that cannot be worked out says why."""
     given = [f"{k} = {shown(v)}" for k, v in (settings.evidence | settings.parameters).items()]
     head = [note("Given " + ", ".join(given) + ".")] if given else []
+    head += (
+        note(f"{terminal.listed([node.name for node in own.nodes], 8)} are correlated.")
+        for own in diagram._graph.correlations
+    )
     head += map(note, found["warnings"])
     picture = _section(
         "Diagram", lambda: [tag("div", draw(diagram), class_="scroll"), note(LEGEND)]
@@ -124,7 +130,7 @@ def _risk_profile(solution: Solution) -> Iterator[Markup]:
     xs = np.r_[np.linspace(scale.low, scale.high, 400), atoms, np.nextafter(atoms, -np.inf)]
     xs = np.sort(xs[(xs >= scale.low) & (xs <= scale.high)])
     yield note("The probability that the value is at most each amount, under the policy.")
-    yield charts.cumulative(xs, profile.cdf(xs).numpy(), {"mean": mean}, "value")
+    yield charts.cumulative(xs, GaussianMixture.cdf(profile, xs).numpy(), {"mean": mean}, "value")
     amounts = {"mean": mean, "std": profile.stddev.item(), "5%": p05, "median": median, "95%": p95}
     amounts["mean of the worst 5%"] = profile.expected_shortfall().item()
     cells = [*(_brief(x) for x in amounts.values()), f"{profile.probability_of_loss.item():.1%}"]

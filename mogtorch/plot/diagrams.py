@@ -9,8 +9,7 @@ from rich.cells import cell_len
 
 from mogtorch import terminal
 from mogtorch.diagrams.diagram import Diagram
-from mogtorch.diagrams.model.expressions import plain_number
-from mogtorch.diagrams.model.nodes import Continuous, Node
+from mogtorch.diagrams.model.nodes import Compound, Continuous, Node
 from mogtorch.plot.charts import label
 from mogtorch.plot.layout import arrange
 from mogtorch.plot.markup import INK, MUTED, Markup, svg, tag
@@ -86,7 +85,9 @@ def _grouped(diagram: Diagram) -> tuple[dict[str, _Shape], dict[str, list[str]]]
         return getattr(node, "selects", None) or node
 
     nodes = [node for node in diagram.nodes.values() if shown(node) is node]
-    parents = {n: [p for p in dict.fromkeys(map(shown, n.parents)) if p is not n] for n in nodes}
+    parents = {
+        n: [p for p in dict.fromkeys(map(shown, _drawn_parents(n))) if p is not n] for n in nodes
+    }
     children, crowds = defaultdict(list), defaultdict(list)
     for node in nodes:
         for parent in parents[node]:
@@ -103,6 +104,14 @@ def _grouped(diagram: Diagram) -> tuple[dict[str, _Shape], dict[str, list[str]]]
     return {node.name: _Shape(node, texts[node]) for node in kept}, {
         node.name: list(dict.fromkeys(first.get(p, p).name for p in parents[node])) for node in kept
     }
+
+
+def _drawn_parents(node: Node) -> list[Node]:
+    """A compound sum also has an arc from each node that its terms are copies of."""
+    if not isinstance(node, Compound):
+        return list(node.parents)
+    inner = {parent for each in node.fresh for parent in each.parents}
+    return [*node.parents, *(each for each in node.fresh if each not in inner)]
 
 
 def _arc(parent: _Shape, bends: list[tuple[float, float]], child: _Shape) -> Markup:
@@ -133,7 +142,7 @@ def _node(shape: _Shape) -> Markup:
         )
         parts = [tag("polygon", points=corners, **paint)]
     else:
-        certain = isinstance(node, Continuous) and plain_number(node.std) == 0
+        certain = isinstance(node, Continuous) and not node.is_random
         insets = (0, 3) if certain else (0,)
         parts = [tag("ellipse", cx=x, cy=y, rx=rx - k, ry=ry - k, **paint) for k in insets]
     parts.append(label(shape.text, x, y + 4.5, fill=INK))

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+from mogtorch.distributions.shaped import ShapedMixture
 from mogtorch.errors import InputError
 from mogtorch.fitting.result import Fit
+from mogtorch.io.models.sources import mixture_fields
 from mogtorch.io.models.toml_writer import key, section
 from mogtorch.web.answers import fit_question
 from mogtorch.web.questions import Question
@@ -20,15 +22,13 @@ def exports(question: Question) -> dict[str, str]:
 
 
 def _model_entry(question: Question, result: Fit) -> str:
-    """The points, where a model file can ask for the same fit of them; otherwise the mixture."""
+    """The points, where a model file can ask for the same fit of them; otherwise the fit."""
     points = {f"{100 * point.prob:.13g}%": point.value for point in question.points}
     fields: dict[str, Any]
     if question.options.keys() <= {"size"} and len(points) == len(question.points):
         fields = {"percentiles": points, **question.bounds, **question.options}
     else:
-        mixture = result.to_mixture()
-        used = mixture.weights > 0
-        fields = {x: getattr(mixture, x)[used].tolist() for x in ("weights", "means", "stds")}
+        fields = mixture_fields(ShapedMixture.of(result.distribution).trimmed())
     return section(f"chance.{key(question.name)}", fields)
 
 

@@ -27,11 +27,6 @@ MISTAKES = {
     "'price' is a node of another": lambda d: d.gaussian("n", OTHER["price"], 1),
     "'oil' is a node of another": lambda d: d.value("n", OTHER["oil"].cases([1, 2, 3])),
     "'cost' is a node of another": lambda d: d.decision("n", observes=[OTHER["cost"]]),
-    "mean must be linear": lambda d: d.gaussian("n", d["price"] * d["volume"], 1),
-    "must be linear": lambda d: d.gaussian("n", 1 / d["price"], 1),
-    "at most quadratic": lambda d: d.value("n", d["price"] ** 2 * d["cost"]),
-    "quadratic": lambda d: d.value("n", d["price"] ** 0.5),
-    "std may depend on discrete": lambda d: d.gaussian("n", 0, d["price"]),
     "std must be 0 or more": lambda d: d.gaussian("n", 0, -1),
     "mean must be finite": lambda d: d.gaussian("n", math.nan, 1),
     "division by zero": lambda d: d.value("n", d["price"] / 0),
@@ -74,7 +69,7 @@ CALLS = {
     "uses 'price', which": lambda d: d.solve(policy={"drill": {"yes": d["price"], "no": 20}}),
     "another diagram": lambda d: d.solve(policy=OTHER.solve().policies),
     "has no value node": lambda d: mt.Diagram().solve(),
-    "cannot be compared": lambda d: max(d["price"], 0),
+    "mt.maximum": lambda d: max(d["price"], 0),
     "d.mixtures": lambda d: sum(d["cost"]),
 }
 

@@ -91,7 +91,7 @@ def test_the_best_of_several(count):
     honest(d.solve(), truth[0])
 
 
-def test_three_dimensions_of_a_quadratic_and_a_refusal_past_them():
+def test_three_dimensions_of_a_quadratic_and_points_past_them():
     def inside_a_ball(count):
         d = mt.Diagram()
         xs = [d.gaussian(f"x{k}", 0, 1) for k in range(count)]
@@ -99,8 +99,12 @@ def test_three_dimensions_of_a_quadratic_and_a_refusal_past_them():
         return d.solve()
 
     honest(inside_a_ball(3), 3 * stats.chi2.cdf(3, 3) - 3 * stats.chi2.cdf(3, 5))
-    with pytest.raises(mt.InputError, match=r"4 dimensions at once, for 'x.*the limit is 3"):
-        inside_a_ball(4)
+    four = inside_a_ball(4)
+    assert (
+        abs(four.expected_value - 3 * stats.chi2.cdf(3, 4) + 4 * stats.chi2.cdf(3, 6))
+        < four.error
+        < 5e-4
+    )
 
 
 def test_a_narrow_window_is_found():

@@ -64,7 +64,7 @@ class Likelihood(NamedTuple):
         outcome, mean, variance, blur = map(change, self)
         if shared := outcome.continuous & mean.continuous:
             # What moves the outcome and its mean alike, as a control does, tells nothing.
-            left = {x for key, c in (outcome - mean).coefficients().items() if c.any() or c.data.requires_grad for x in key}
+            left = (outcome - mean).cancelled().continuous
             gone = dict.fromkeys(shared - left, Polynomial())
             outcome, mean = outcome.substitute(gone), mean.substitute(gone)
         return Likelihood(outcome, mean, variance, blur)

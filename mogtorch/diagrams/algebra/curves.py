@@ -91,6 +91,7 @@ class Curve(Function):
     """
 
     inverted = (0,)
+    cost = 6
 
     def __init__(self, quantiles: Quantiles, support: Tensor, requires_grad: bool) -> None:
         """`support` is `(rows, 2)`."""

@@ -36,6 +36,9 @@ class Function:
     kinked = False
     inverted: tuple[int, ...] = ()
     requires_grad = False
+    # What one value costs, in units of an addition; and whether it is only an estimate itself.
+    cost = 0
+    rough = False
 
     def __call__(self, *inputs: Table) -> Table:
         raise NotImplementedError
@@ -265,7 +268,23 @@ COMPARISONS = {
     "==": _comparison("==", torch.eq, 0),
     "!=": _comparison("!=", torch.ne, 0),
 }
-_PLAIN = ["sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "asinh", "sigmoid", "erf", "expm1", "floor", "ceil", "round", "sign"]
+_PLAIN = [
+    "sin",
+    "cos",
+    "tan",
+    "atan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "asinh",
+    "sigmoid",
+    "erf",
+    "expm1",
+    "floor",
+    "ceil",
+    "round",
+    "sign",
+]
 _PARTIAL = ["log1p", "log2", "log10", "logit", "lgamma"]
 NAMED = {
     function.name: function

@@ -1,5 +1,6 @@
 """Polynomials in continuous variables, whose coefficients are tables."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 
 import torch
@@ -13,6 +14,8 @@ from mogtorch.diagrams.algebra.variables import SCENARIO, Axes, Variable
 CANCELLED = 1e-12
 # Constants may hold a large offset beside a small signal, so only their last digits go.
 CANCELLED_CONSTANT = 1e-15
+# More terms than this are not added up to see whether they cancel, since their table may be vast.
+MOST_CANCELLING = 4
 
 Monomial = tuple[Variable, ...]
 Key = tuple[Monomial, Axes]
@@ -160,6 +163,16 @@ class Polynomial:
     def map(self, function: Callable[[Table], Table]) -> "Polynomial":
         """With a change to the axes of its tables."""
         return Polynomial((m, function(c) if isinstance(c, Table) else c) for m, c in self.items())
+
+    def cancelled(self) -> "Polynomial":
+        """Without the monomials whose few terms, each over its own axes, add up to zero."""
+        counts = Counter(monomial for monomial, _ in self.terms)
+        repeated, rest = self.partition(lambda m, _: bool(m) and 1 < counts[m] <= MOST_CANCELLING)
+        if not repeated.terms:
+            return self
+        kept = Polynomial(repeated.coefficients().items()).pruned()
+        left = {monomial for monomial, _ in kept.terms}
+        return rest + repeated.partition(lambda monomial, _: monomial in left)[0]
 
     def pruned(self) -> "Polynomial":
         """Without the terms that are zero everywhere and want no gradient."""

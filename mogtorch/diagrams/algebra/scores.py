@@ -1,5 +1,6 @@
 """Functions to and from standard normal scores, by which shapes meet selectors and each other."""
 
+import itertools
 import math
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from mogtorch.diagrams.algebra.curves import Curve
 from mogtorch.diagrams.algebra.functions import Function
-from mogtorch.diagrams.algebra.tables import Point, Table, apply
+from mogtorch.diagrams.algebra.tables import Point, Table, apply, where
 from mogtorch.diagrams.algebra.variables import Variable
 from mogtorch.distributions.gaussians import LOG_SQRT_2PI, Gaussians, normal_cdf
 from mogtorch.distributions.shaped import ShapedMixture
@@ -48,13 +49,32 @@ def lower_factor(matrix: Tensor) -> Tensor:
 
 
 class Draw(Function):
-    """The position of a discrete variable, from a score and its probabilities."""
+    """The position of a discrete variable, from a score and its probabilities.
+
+    Those are one table, or an input for each state.
+    """
 
     def __init__(self, variable: Variable) -> None:
         self.variable = variable
 
     def __call__(self, *inputs: Table) -> Table:
-        return position(self.variable, inputs[1], {}, inputs[0])
+        z, *probs = inputs
+        if len(probs) == 1:
+            return position(self.variable, probs[0], {}, z)
+        levels = itertools.accumulate(own.map(Tensor.detach) for own in probs[:-1])
+        passed = z.map(normal_cdf) * sum(probs[1:], probs[0])
+        return sum(
+            ((own < passed).map(Tensor.long) for own in levels), Table.number(0, torch.int64)
+        )
+
+
+class OverDrawn(Function):
+    """From a position and each state's probability, to one over its own, with no gradient."""
+
+    def __call__(self, *inputs: Table) -> Table:
+        place, *probs = (own.map(Tensor.detach) for own in inputs)
+        own = sum((where(place.equals(at), x, 0.0) for at, x in enumerate(probs)), Table.number(0))
+        return where(own > 0, sum(probs[1:], probs[0]) / own, 1.0)
 
 
 class _OfMixture(Function):
@@ -171,7 +191,9 @@ class NextLargest(Function):
         def largest(*own: Tensor) -> Tensor:
             z, bound, count = (x.flatten() for x in torch.broadcast_tensors(*own))
             used = (count > 0).nonzero().squeeze(1)
-            log = torch.special.log_ndtr(bound[used]) + torch.special.log_ndtr(z[used]) / count[used]
+            log = (
+                torch.special.log_ndtr(bound[used]) + torch.special.log_ndtr(z[used]) / count[used]
+            )
             found = z.new_zeros(len(z)).index_copy(0, used, score(log.exp(), -log.expm1()))
             return found.view(torch.broadcast_shapes(*(x.shape for x in own)))
 

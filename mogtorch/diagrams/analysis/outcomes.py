@@ -60,7 +60,9 @@ class Expectations:
         question = self.question.of_value(expression)
         with question.active():
             answer = solve(question, self.centres if checked else None)
-            answer = with_tails_checked(question, answer) if checked and answer.remarks.cut else answer
+            answer = (
+                with_tails_checked(question, answer) if checked and answer.remarks.cut else answer
+            )
             result = answer.worth.result()
         return masked(result, np.broadcast_to(self.valid, result.shape))
 
@@ -222,7 +224,9 @@ class Outcomes(GaussianMixture):
     def _slack(self) -> Tensor:
         """A value this near an atom is on it, since two ways to work one out round differently."""
         heavy = (self.stds == 0) & (self.weights > 1e-4)
-        return (self.means.abs() * heavy).amax(-1).double() * max(1e-13, torch.finfo(self.dtype).eps)
+        return (self.means.abs() * heavy).amax(-1).double() * max(
+            1e-13, torch.finfo(self.dtype).eps
+        )
 
     def _chance(self, x: Tensor, side: str, strict: bool = False) -> Tensor:
         assert self._solver is not None

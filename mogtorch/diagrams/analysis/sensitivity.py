@@ -37,6 +37,8 @@ QUANTILES = (0.1, 0.9)
 # Switch points are looked for on this many intervals, each of which is then cut this often in 16.
 INTERVALS = 64
 REFINEMENTS = 7
+# Fewer cuts are made if the worths have a larger relative error than this.
+ROUGH, ROUGH_REFINEMENTS = 1e-6, 2
 RISK_TOLERANCE = "risk_tolerance"
 
 
@@ -135,19 +137,21 @@ def switch_points(
             raise InputError(f"low must be below high, but got {low:g} and {high:g}")
     question = replace(question, gradients=False)
 
-    def best(points: np.ndarray) -> np.ndarray:
+    def best(points: np.ndarray) -> tuple[np.ndarray, bool]:
         asked = question.averse(points) if by_risk else question.setting({parameter: points})
-        return np.broadcast_to(Solution(asked).decide(decision, seen), points.shape)
+        solution = Solution(asked)
+        rough = (solution.error > ROUGH * solution.certainty_equivalent.abs().amax()).any()
+        return np.broadcast_to(solution.decide(decision, seen), points.shape), bool(rough)
 
     grid = (np.geomspace if by_risk and low > 0 else np.linspace)(low, high, INTERVALS + 1)[None]
-    for _ in range(REFINEMENTS + 1):
-        options = best(grid)
+    for turn in range(REFINEMENTS + 1):
+        options, rough = best(grid)
         changes = np.nonzero(options[:, 1:] != options[:, :-1])
         left, right = grid[:, :-1][changes], grid[:, 1:][changes]
         found = zip(
             (left + right) / 2, options[:, :-1][changes], options[:, 1:][changes], strict=True
         )
-        if not len(left):
+        if not len(left) or (rough and turn == ROUGH_REFINEMENTS):
             break
         grid = np.linspace(left, right, 17, axis=1)
     return [SwitchPoint(float(value), below, above) for value, below, above in found]

@@ -172,7 +172,8 @@ class Graph:
             raise InputError("bounds may depend on discrete nodes only")
         if isinstance(node, Chance):
             discrete = [parent for parent in parents if isinstance(parent, DiscreteNode)]
-            if stray := [parent.name for parent in discrete if parent not in node.given]:
+            stray = [parent.name for parent in discrete if parent not in node.given]
+            if stray and not node.probs.degree:  # a table with an axis missing is likely a slip
                 raise InputError(f"probs depend on {stray[0]!r}, so list it in `given`")
             parents = list(dict.fromkeys([*node.given, *parents]))
         if isinstance(node, Compound):

@@ -44,7 +44,7 @@ def add_one(graph: Graph, name: str, source: Any) -> Continuous:
 def add_continuous(graph: Graph, name: str, source: Any) -> Continuous:
     with about(f"node {name!r}"):
         source = _fitted(source)
-        if isinstance(source, Fit | FittedDistribution | GaussianMixture):
+        if isinstance(source, Fit | FittedDistribution | GaussianMixture | ShapedMixture):
             nodes = list(_mixture(name, *as_mixture(source)))
         elif (normal := _as_normal(source)) is not None:
             graph.add(node := Continuous(name, *normal))
@@ -54,6 +54,14 @@ def add_continuous(graph: Graph, name: str, source: Any) -> Continuous:
             nodes[0].kind = "continuous"
     _add(graph, iter(nodes))
     return nodes[-1]
+
+
+def add_joint(graph: Graph, node: Continuous, target: ShapedMixture, origin: ShapedMixture) -> None:
+    """One of several dependent variables, as a model file holds it."""
+    with about(f"node {node.name!r}"):
+        if not isinstance(node.selector, Chance) or len(node.selector.states) != len(origin.stds):
+            raise InputError("its selector must be a discrete node with a state for each component")
+        graph.add(_joint(node, target, origin, cut=True))
 
 
 def add_many(graph: Graph, source: Any, names: Any) -> Nodes:
@@ -145,7 +153,7 @@ def as_shape(source: Any) -> ex.Expression:
     law: Any = batch.groups[0].source
     values, probs = (table.reshape(*batch.batch_shape, -1) for table in law.nodes())
     shape = _atoms(values.where(probs > 0, 0.0), probs / probs.sum(-1, True))
-    shape.endless = bool(law.support.isinf().any())
+    shape.endless, shape.source = bool(law.support.isinf().any()), source
     return shape
 
 

@@ -42,6 +42,8 @@ class Shape(Expression):
     degree = 1
     batch_shape: tuple[int, ...] = ()
     family: Hashable = None
+    # The SciPy or torch distribution that it was made from, if any.
+    source: Any = None
     # The curve that holds it, and its first row there.
     _placed: tuple[Curve, int] | None = None
 

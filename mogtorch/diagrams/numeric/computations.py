@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 
 from mogtorch.diagrams.algebra.conditionals import Evidence, Likelihood
-from mogtorch.diagrams.algebra.functions import POWER, QUOTIENT, Operation, Steps, computed
+from mogtorch.diagrams.algebra.functions import Operation, Steps, computed
 from mogtorch.diagrams.algebra.polynomials import Polynomial, total
 from mogtorch.diagrams.algebra.tables import Point, Table, where
 from mogtorch.diagrams.algebra.variables import Variable
@@ -114,11 +114,6 @@ class Computation(Part):
     def requires_grad(self) -> bool:
         return any(step.function.requires_grad for _, step in self.steps) or self.body.requires_grad
 
-    @property
-    def quotients(self) -> list[object]:
-        """The labels of the steps that divide."""
-        return [step.label for _, step in self.steps if step.function in (QUOTIENT, POWER)]
-
     def split(self, noise: Collection[Variable]) -> list[Formula]:
         """The same sum, as terms that each depend on as little of `noise` as they can."""
         sources: dict[Variable, frozenset[Variable]] = {x: frozenset([x]) for x in noise}
@@ -139,6 +134,13 @@ class Computation(Part):
     def _agrees(self, steps: dict[Variable, Operation]) -> bool:
         """Whether no variable would get two meanings."""
         return all(steps.get(variable, step) is step for variable, step in self.steps)
+
+
+def steps_in(part: Part) -> Iterator[Operation]:
+    """At any depth."""
+    for own in part.walk():
+        if isinstance(own, Computation):
+            yield from (step for _, step in own.steps)
 
 
 def needed(steps: Sequence[tuple[Variable, Operation]], wanted: Iterable[Variable]) -> Steps:

@@ -1,5 +1,6 @@
 """A value as a polynomial plus parts that can only be evaluated point by point."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -122,6 +123,17 @@ class Part:
     @cached_property
     def variables(self) -> set[Variable]:
         return self.continuous | self.axes
+
+    @property
+    def width(self) -> int:
+        """About how many numbers one evaluation holds for each cell."""
+        drawn = {x for x in self.binds if x.size}
+        cases = 1
+        for content, bound, _ in self.leaves():
+            own = math.prod(axis.size for axis in (bound - drawn) & content.axes)
+            # In a chain of averages, each is summed out before the next is needed.
+            cases = max(cases, min(math.prod(axis.size for axis in bound - drawn), 4 * own))
+        return cases * self.cost
 
     def walk(self) -> Iterator["Part"]:
         yield self

@@ -17,7 +17,7 @@ from mogtorch.diagrams.algebra.tables import Table, stack, where
 from mogtorch.diagrams.algebra.variables import Variable
 from mogtorch.diagrams.algebra.workspace import current
 from mogtorch.diagrams.numeric.averages import Average, Normalised
-from mogtorch.diagrams.numeric.computations import Computation
+from mogtorch.diagrams.numeric.computations import Computation, steps_in
 from mogtorch.diagrams.numeric.formulas import Formula, Part
 from mogtorch.diagrams.numeric.quadrature import Integral
 from mogtorch.diagrams.numeric.sampling import SampledIntegral
@@ -29,7 +29,10 @@ MOST_NESTED = 3
 
 
 def integrated(
-    body: Formula, noise: Sequence[Variable], risk_tolerance: Table | None, drawn: Collection[Variable] = ()
+    body: Formula,
+    noise: Sequence[Variable],
+    risk_tolerance: Table | None,
+    drawn: Collection[Variable] = (),
 ) -> Formula:
     """The certainty equivalent of `body` over independent standard normals.
 
@@ -51,8 +54,7 @@ def _in_fewest_directions(
     body: Formula, noise: Sequence[Variable]
 ) -> tuple[Formula, list[Variable]]:
     # A variable that some function takes by itself is a direction already.
-    steps = (step for part in body.walk() for _, step in getattr(part, "steps", ()))
-    inputs = (polynomial.continuous for step in steps for polynomial in step.inputs)
+    inputs = (polynomial.continuous for step in steps_in(body) for polynomial in step.inputs)
     alone = {variable for used in inputs if len(used) == 1 for variable in used}
     mixed = [variable for variable in noise if variable not in alone]
     if not mixed:

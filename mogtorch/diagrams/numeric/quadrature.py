@@ -12,10 +12,12 @@ from torch import Tensor
 
 from mogtorch.diagrams.algebra.conditionals import Likelihood
 from mogtorch.diagrams.algebra.curves import FAR
+from mogtorch.diagrams.algebra.functions import POWER, QUOTIENT
 from mogtorch.diagrams.algebra.tables import Table, where
 from mogtorch.diagrams.algebra.variables import Terms, Variable
 from mogtorch.diagrams.algebra.weights import Weights
 from mogtorch.diagrams.algebra.workspace import current
+from mogtorch.diagrams.numeric.computations import steps_in
 from mogtorch.diagrams.numeric.formulas import (
     POINTS_PER_DIMENSION,
     Change,
@@ -257,7 +259,7 @@ def _first_edges(slices: Slices, averse: bool) -> tuple[Tensor, Roots]:
 def _poles(slices: Slices, roots: Roots) -> Tensor:
     """NaN for the cells where a quotient's denominator passes through 0, so that no mean exists."""
     faults = roots.place.new_zeros(slices.cells)
-    labels = [label for part in slices.body.walk() for label in getattr(part, "quotients", ())]
+    labels = [x.label for x in steps_in(slices.body) if x.function in (QUOTIENT, POWER)]
     roots = roots.take(roots.place.abs() < CUT)
     if labels and len(roots.cell):
         offsets = roots.place.new_tensor([[-1e-4], [1e-4], [-1e-7], [1e-7]])
@@ -368,7 +370,9 @@ def _sums(panels: _Panels, slices: Slices, risk: Tensor | None, closed: Tensor) 
     error = panels.total(own + carried + below + above, cells)
     marks = [own > floor, below > floor, above > floor]
     if risk is not None:  # utility that still grows at an end is open, even if rounding hides that
-        lean = (shares.log_density - panels.values / risk[cell]).nan_to_num(-math.inf, -math.inf, -math.inf)
+        lean = (shares.log_density - panels.values / risk[cell]).nan_to_num(
+            -math.inf, -math.inf, -math.inf
+        )
         peak = (lean == panels.largest(lean.amax(0), cells)[cell]) & level.isfinite()[cell]
         marks[1:] = marks[1] | (first & peak[0]), marks[2] | (last & peak[-1])
     if panels.logs is not None:  # the weight must be right too, even where the value is level

@@ -16,22 +16,26 @@ RIDGES = 48
 KNOTS = 14
 SPLINED = 4
 POINTS_PER_FEATURE = 40
+FEWEST_POINTS = 8
 SHRINKAGE = 1e-8
 # Points at a time when it is applied.
-CHUNK = 1 << 14
+CHUNK = 1 << 12
 
 
 class _Basis(NamedTuple):
-    """Inputs, measured from their medians by their quartiles; ridges; and hinges."""
+    """Inputs, measured from their medians by their quartiles; ridges; hinges; and for
+    each of a few inputs, whether it is at the value that repeats most."""
 
     centre: Tensor
     spread: Tensor
     ridges: Tensor
     knots: Tensor
+    atoms: Tensor
 
     @staticmethod
     def of(x: Tensor, ridges: int, seed: int) -> "_Basis":
         levels = torch.linspace(0, 1, KNOTS + 2, dtype=x.dtype, device=x.device)[1:-1]
+        levels = levels + 0.5 * seed / (KNOTS + 1)  # so that two fits do not share their faults
         low, centre, high = x.quantile(x.new_tensor([0.16, 0.5, 0.84]), 0)
         spread = ((high - low) / 2).where(high > low, x.std(0).nan_to_num(0))
         spread, k = spread.where(spread > 0, 1.0), x.shape[1]
@@ -39,13 +43,15 @@ class _Basis(NamedTuple):
         weights[:k] *= 1.2 / np.sqrt(max(k, 1))
         own = ((x - centre) / spread)[:, : k * (k <= SPLINED)]
         knots = own.quantile(levels, 0) if own.shape[1] else own[:0]
-        return _Basis(centre, spread, x.new_tensor(weights), knots[:: 1 + (len(x) < 1000)])
+        atoms = x.mode(0).values if k else centre
+        atoms = atoms.where((x == atoms).sum(0) > len(x) / 200, torch.nan)[:SPLINED]
+        return _Basis(centre, spread, x.new_tensor(weights), knots[:: 1 + (len(x) < 1000)], atoms)
 
     def __call__(self, x: Tensor) -> Tensor:
         own = (x - self.centre) / self.spread
         hinges = (own[:, None, : self.knots.shape[1]] - self.knots).relu().flatten(1)
         ridges = torch.addmm(self.ridges[-1], own.asinh(), self.ridges[:-1]).tanh()
-        return torch.cat([own, hinges, ridges], 1)
+        return torch.cat([own, hinges, ridges, x[:, :SPLINED] == self.atoms], 1)
 
 
 class Regression(NamedTuple):
@@ -74,11 +80,38 @@ class Regression(NamedTuple):
         return torch.cat([features, bends], 1) @ self.slopes
 
 
+class Smoother:
+    """Fitted values of many results on the same inputs and weights, by one basis for each row."""
+
+    def __init__(self, rows: Tensor, x: Tensor, weights: Tensor, seed: int = 0) -> None:
+        self._parts = []
+        for own in members(rows, x.isfinite().all(1)).values():
+            basis = _Basis.of(x[own], min(RIDGES, len(own) // POINTS_PER_FEATURE), seed)
+            features = _with_one(basis(x[own]))
+            weighted = features * weights[own].unsqueeze(1)
+            self._parts.append((own, features, weighted, _gram(features, weighted)))
+
+    def __call__(self, y: Tensor) -> Tensor:
+        found = y.clone()
+        for own, features, weighted, gram in self._parts:
+            found[own] = features @ _solved(gram, weighted.T @ y[own])
+        return found
+
+
+def members(rows: Tensor, usable: Tensor) -> dict[int, Tensor]:
+    """The usable points of each row that has enough."""
+    each = {row: (usable & (rows == row)).nonzero()[:, 0] for row in rows.unique().tolist()}
+    return {row: own for row, own in each.items() if len(own) >= FEWEST_POINTS}
+
+
 class Learnt(Function):
     """A policy with a regression for each row. Its inputs are the row and then the features.
 
     It gives the position of the highest result if it `picks`, and otherwise the only one.
     """
+
+    cost = 200
+    rough = True
 
     def __init__(self, regressions: dict[int, Regression], picks: bool) -> None:
         self.regressions, self.picks = regressions, picks
@@ -108,8 +141,16 @@ def _with_one(features: Tensor) -> Tensor:
 
 def _least_squares(features: Tensor, y: Tensor, weights: Tensor) -> Tensor:
     weighted = features * weights.unsqueeze(1)
+    return _solved(_gram(features, weighted), weighted.T @ y)
+
+
+def _gram(features: Tensor, weighted: Tensor) -> Tensor:
     gram = weighted.T @ features
     shrinkage = SHRINKAGE + (features.shape[1] / len(features)) ** 3
     ridge = shrinkage * gram.diagonal() + 1e-300
     ridge[0] = 1e-300  # the constant is not shrunk
-    return torch.linalg.solve_ex(gram + ridge.diag(), weighted.T @ y)[0].nan_to_num(0, 0, 0)
+    return gram + ridge.diag()
+
+
+def _solved(gram: Tensor, sums: Tensor) -> Tensor:
+    return torch.linalg.solve_ex(gram, sums)[0].nan_to_num(0, 0, 0)

@@ -13,6 +13,7 @@ from mogtorch.diagrams.algebra.tables import Table
 from mogtorch.diagrams.algebra.variables import SCENARIO, Cell, Variable
 from mogtorch.diagrams.algebra.weights import Weights
 from mogtorch.diagrams.algebra.workspace import current
+from mogtorch.diagrams.numeric.computations import steps_in
 from mogtorch.diagrams.numeric.formulas import (
     Change,
     Estimate,
@@ -24,7 +25,15 @@ from mogtorch.diagrams.numeric.formulas import (
     table_leaves,
 )
 from mogtorch.diagrams.numeric.quadrature import CUT, EDGES, TAIL_SHARE, TRIMMED
-from mogtorch.diagrams.numeric.sobol import SCRAMBLES, SECANT_STEPS, Focus, Scrambles, Split, Tilt, effective_size
+from mogtorch.diagrams.numeric.sobol import (
+    SCRAMBLES,
+    SECANT_STEPS,
+    Focus,
+    Scrambles,
+    Split,
+    Tilt,
+    effective_size,
+)
 from mogtorch.distributions.gaussians import normal_cdf
 
 # The error that is aimed at unless the user names one, and its number of standard errors.
@@ -36,8 +45,10 @@ INNER_TOLERANCE = 1e-5
 TRIAL, SEARCH, GRADIENT = 256, 1024, 4096
 # Points times terms that one integral may spend, which is about a second's work. A tolerance that
 # the user names gets more.
-BUDGET = 1.5e8
+BUDGET = 2e8
 MORE = 8
+# What refining an inner integral multiplies its first cost by.
+REFINEMENT = 8
 # So does, by one doubling, an error that is still this many times too large.
 POOR = 8.0
 # A trial that is this far from its tolerance tries to split its points at a switch. That is kept
@@ -151,12 +162,12 @@ class _Run:
         self.proposal: Tilt | Split | Focus = Tilt()
         self.order: Tensor | None = None
         self.count = SEARCH
-        leaves = list(part.body.leaves())
-        drawn = {x for x in part.binds if x.size}
-        widest = max(math.prod(x.size for x in leaf.bound - drawn) for leaf in leaves)
-        self.width = self.cells * widest * part.body.cost
-        own = self.width / (space.scenarios if SCENARIO in self.axes else 1)
-        self.work = self.dimensions + len(leaves) * part.body.cost * math.sqrt(own / part.body.cost)
+        self.width = self.cells * part.body.width
+        cases = self.width / (part.body.cost * (space.scenarios if SCENARIO in self.axes else 1))
+        terms = sum(1 for _ in part.body.leaves()) * math.sqrt(cases)
+        terms += sum(step.function.cost for step in steps_in(part.body))
+        self.work = self.dimensions + terms * part.body.cost
+        self.work *= REFINEMENT ** len(part.body.dimensions)
         self.reach = -math.inf, math.inf
         if part.body.nonlinear:
             self.reach = (-CUT, CUT) if self.risk is not None else (EDGES[0], EDGES[-1])
@@ -179,7 +190,7 @@ class _Run:
         if bool((error > FAR_OFF * allowed).any()) and (split := self.split(trial, error, allowed)):
             blocks, self.work = split, self.work * (SECANT_STEPS + 2)
         most = BUDGET * (MORE if space.tolerance else 1) / (self.work * SCRAMBLES)
-        most = max(SEARCH, most / (space.leeway * max(1, space.scenarios / 16)))
+        most = max(TRIAL, most / (space.leeway * max(1, space.scenarios / 16)))
         while True:
             level, error, log_mass = self.summary(blocks)
             poor = not space.tolerance and bool((error > POOR * allowed).any())
@@ -231,7 +242,10 @@ class _Run:
             return None
         direction, z = tilt.direction, trial.z[:, :TRIAL]
         scan = torch.linspace(-5, 5, 21, dtype=z.dtype, device=z.device)
-        lines = z.addr(direction, direction @ z, alpha=-1).unsqueeze(2) + direction.view(-1, 1, 1) * scan
+        lines = (
+            z.addr(direction, direction @ z, alpha=-1).unsqueeze(2)
+            + direction.view(-1, 1, 1) * scan
+        )
         crossed = (self.switches(lines.flatten(1)).unflatten(1, (TRIAL, -1)) > 0).diff(dim=2)
         counts = (crossed.sum(2) == 1).sum(1) // (TRIAL // 4)
         if not bool(counts.any()):
@@ -240,7 +254,9 @@ class _Run:
         guess = (scan[1:] - 0.25)[crossed[row].nonzero()[:, 1]].median().item()
         self.proposal = Split(tilt, lambda z: self.switches(z)[row], guess)
         blocks = self.blocks(0, TRIAL)
-        before, after = ((own / allowed).nan_to_num(0, 0).amax() for own in (error, self.summary(blocks)[1]))
+        before, after = (
+            (own / allowed).nan_to_num(0, 0).amax() for own in (error, self.summary(blocks)[1])
+        )
         if after * WORTH_SPLITTING < before:
             return blocks
         self.proposal = plain

@@ -50,9 +50,7 @@ class Slices:
         self.sizes = [space.size(axis) for axis in self.axes]
         self.cells = math.prod(self.sizes)
         self.leaves = list(body.leaves())
-        drawn = {x for x in body.binds if x.size}
-        widest = max(math.prod(axis.size for axis in leaf.bound - drawn) for leaf in self.leaves)
-        self.cost = widest * body.cost
+        self.cost = body.width
 
     def __call__(self, cells: Tensor, points: Tensor) -> Samples:
         """At `points`, `(k, n)`, for the `n` numbers in `cells`."""

@@ -68,7 +68,9 @@ class Lookup(Function):
         def sample(own: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
             values, errors, *_ = self._slices(own, centre[own] + spread[own] * points.sinh())
             size = values.detach().nan_to_num(0, 0, 0)
-            allowed = self.tolerance * (size.amax(0) - size.amin(0) + typical[own]) + 1e-13 * size.abs().amax(0)
+            allowed = self.tolerance * (
+                size.amax(0) - size.amin(0) + typical[own]
+            ) + 1e-13 * size.abs().amax(0)
             return values, allowed + errors.detach().amax(0)
 
         with space.active(), torch.set_grad_enabled(self.requires_grad):

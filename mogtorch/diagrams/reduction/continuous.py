@@ -69,5 +69,5 @@ def _expectation(network: Network, variable: Variable, own: Gaussian, value: For
         noise = Variable(variable.name)
         network.noise.add(noise)
         drawn = {variable: weighted.mean + Polynomial([((noise,), weighted.variance.sqrt())])}
-        parts = tuple(part.map(lambda each: each.substitute(drawn)) for part in parts)
+        parts = tuple(part.map(lambda each: each.substitute(drawn).cancelled()) for part in parts)
     return Formula(polynomial, parts)

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 import torch
 
 from mogtorch.diagrams.algebra.conditionals import Likelihood
-from mogtorch.diagrams.algebra.polynomials import Polynomial, add
+from mogtorch.diagrams.algebra.polynomials import CANCELLED, Polynomial, add
 from mogtorch.diagrams.algebra.tables import Table
 from mogtorch.diagrams.algebra.variables import Variable
 from mogtorch.diagrams.algebra.weights import Weights
@@ -118,7 +118,9 @@ def _or_zero(table: torch.Tensor) -> torch.Tensor:
 
 def _action(network: Network, choice: Choice, worth: Part) -> Choice | Polynomial:
     """Where a real decision's worth is tabulated, so is its amount."""
-    table = Tabulated.of(BestAmount(choice), _table_tolerance(choice)) if worth is not choice else None
+    table = (
+        Tabulated.of(BestAmount(choice), _table_tolerance(choice)) if worth is not choice else None
+    )
     if table is None or table.signal.continuous - network.rank.keys():
         return choice
     network.add_statistic(amount := Variable(choice.variable.name), table.operation)
@@ -165,7 +167,9 @@ def _too_deep(network: Network, part: Part) -> bool:
     # Options that meet in one comparison are integrated over all that any of them feels.
     whole = deep if isinstance(part, Formula) else part
     felt = directions(whole, sorted(whole.continuous))[0].shape[-2] if whole.continuous else 0
-    return min(felt, 2) + len(part.dimensions) > MOST_NESTED
+    # Two earlier decisions would nest it further, unless it could be tabulated for them.
+    ahead = felt > 1 and network.now > 1 and part.nonlinear
+    return min(felt, 2) + len(part.dimensions) + ahead > MOST_NESTED
 
 
 def _separates(
@@ -177,7 +181,12 @@ def _separates(
         return False
     curvature = raw.polynomial.powers(decision)[2].table()
     free = not any(bound.map(torch.isfinite).any() for bound in bounds)
-    return free and set(hidden).isdisjoint(curvature.axes) and (curvature < 0).all()
+    level = abs(curvature - curvature.at(_first_case(hidden))) <= abs(curvature) * CANCELLED
+    return free and level.all() and (curvature < 0).all()
+
+
+def _first_case(hidden: Collection[Variable]) -> dict[Variable, Table]:
+    return {x: Table.number(0, torch.int64) for x in hidden if x.size}
 
 
 def _separated(
@@ -187,6 +196,11 @@ def _separated(
     is -(b ** 2 + 2 b h + E[h] ** 2) / 4a, and its last term is free of earlier controls."""
     rest, slope, curvature = raw.polynomial.powers(decision)
     unseen, known = slope.partition(lambda m, axes: any(x in hidden for x in m + axes))
+    # What the hidden cases share is known, and with it the whole effect of earlier controls.
+    first = _first_case(hidden)
+    curvature = curvature.at(first)
+    shared = unseen.partition(lambda m, _: not any(x in hidden for x in m))[0].at(first)
+    unseen, known = Polynomial((unseen - shared).coefficients().items()), known + shared
     own = Polynomial.of(decision)
     estimate = averaged(network, Formula(unseen * own), hidden)[0]
     if estimate is None:

@@ -1,5 +1,6 @@
 """Removing the nodes that a decision cannot see, and averaging over those that must stay."""
 
+import math
 from collections.abc import Collection, Iterable
 
 from mogtorch.diagrams.algebra.polynomials import Polynomial
@@ -16,10 +17,13 @@ from mogtorch.diagrams.reduction.continuous import remove_gaussian, remove_hidde
 from mogtorch.diagrams.reduction.discrete import Factors, average, blocked, gather, sum_out
 from mogtorch.diagrams.reduction.foresight import admit_products
 from mogtorch.diagrams.reduction.integration import integral, settle
-from mogtorch.diagrams.reduction.network import Network, groups
+from mogtorch.diagrams.reduction.network import AT_ONCE, Network, groups
 from mogtorch.diagrams.reduction.nonlinear import average_out, draw_crowded, remove_operations
 from mogtorch.diagrams.reduction.operations import remove_barren
 from mogtorch.diagrams.reduction.value import ValueTerms
+
+# A decision weighs at most this many cases of hidden discrete nodes at each point of an integral.
+MOST_WEIGHED = 4096
 
 
 def remove_unseen(network: Network, nodes: Collection[Variable]) -> list[Variable]:
@@ -111,8 +115,8 @@ def averaged(
 ) -> tuple[Formula | None, Weights]:
     """The certainty equivalent given all that is observed, and the weights of those observations.
 
-    It is None if something is seen exactly through a function that cannot be inverted, unless that
-    is evidence, which may be at an atom. The network keeps the hidden nodes for earlier decisions.
+    It is None if something is seen exactly through a function that cannot be inverted, or if
+    there are too many cases, unless no decision is left. The network keeps the hidden nodes for earlier decisions.
     """
     value, rest, parts = ValueTerms(formula), set(hidden), []
 
@@ -135,6 +139,12 @@ def averaged(
 
 
 def _by_weighing(network: Network, body: Formula, hidden: set[Variable]) -> Normalised | None:
+    stuck = (child for x in hidden if not x.size for child in network.children(x))
+    axes = {
+        axis for x in stuck for axis in (x, *network.parents(x)) if axis in hidden and axis.size
+    }
+    if math.prod(axis.size for axis in axes) > MOST_WEIGHED and network.now > AT_ONCE:
+        return None
     own = conditioned(network, {x for x in hidden if not x.size})
     if any(network.stage[x] >= 0 for x in own.unsolved):
         return None

@@ -78,7 +78,9 @@ class Inference:
         """The noise as a draw from weighted points, and all that follows from it."""
         zero, first = Table.number(0), list[Conditional]()
         if own.noise:
-            part = SampledIntegral(tuple(own.noise), 0, own.around(Formula.of()), None, current().draw)
+            part = SampledIntegral(
+                tuple(own.noise), 0, own.around(Formula.of()), None, current().draw
+            )
             cells = math.prod(map(current().size, part.axes))
             count = max(FEWEST_IN_POOL, POOL >> max(0, cells.bit_length() - 4))
             axis, noise, weights = part.points(count)

@@ -10,7 +10,7 @@ from mogtorch.diagrams.algebra.tables import Table, apply
 from mogtorch.diagrams.algebra.variables import SCENARIO, Variable
 from mogtorch.diagrams.algebra.workspace import current
 from mogtorch.diagrams.numeric.averages import Normalised
-from mogtorch.diagrams.numeric.computations import Computation
+from mogtorch.diagrams.numeric.computations import Computation, steps_in
 from mogtorch.diagrams.numeric.formulas import Formula, Part
 from mogtorch.diagrams.numeric.noise import MOST_NESTED, integrated
 from mogtorch.diagrams.numeric.sampling import is_sampled
@@ -19,6 +19,8 @@ from mogtorch.diagrams.reduction.network import Network, groups
 
 # The quadrature's relative tolerance for each number of nested dimensions, unless one is given.
 TOLERANCES = (1e-10, 1e-10, 1e-8, 1e-5)
+# That for the worth of a learnt policy, which has a seam at every knot.
+ROUGH_TOLERANCE = 1e-4
 # Points that only have to find a policy may leave this many times the error.
 POLICY_LEEWAY = 3.0
 
@@ -27,6 +29,8 @@ def tolerance_for(part: Part) -> float:
     """A given tolerance is for a whole integral, and so each of its panels gets less."""
     if (given := current().tolerance) is not None:
         return max(given / 4, 1e-13)
+    if any(step.function.rough for step in steps_in(part)):
+        return ROUGH_TOLERANCE
     return TOLERANCES[min(len(part.dimensions), MOST_NESTED)]
 
 

@@ -6,6 +6,7 @@ The value keeps the true outcome of following that policy, and never the regress
 import math
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ from mogtorch.diagrams.algebra.tables import Point, Table, apply, where
 from mogtorch.diagrams.algebra.variables import SCENARIO, Cell, Variable
 from mogtorch.diagrams.algebra.workspace import current
 from mogtorch.diagrams.numeric.formulas import Formula
-from mogtorch.diagrams.numeric.regression import Learnt, Regression
+from mogtorch.diagrams.numeric.regression import Learnt, Regression, Smoother, members
 from mogtorch.diagrams.numeric.sampling import INNER_TOLERANCE
 from mogtorch.diagrams.numeric.sobol import SCRAMBLES, Scrambles, normal
 from mogtorch.diagrams.reduction.inference import Inference
@@ -30,12 +31,11 @@ POINTS = 2048
 FULL_SCENARIOS = 4
 # Discrete observations get a regression for each case, up to this many. The rest are features.
 MOST_ROWS = 64
-FEWEST_POINTS = 8
 # Rare states are drawn this often.
 RAREST = 0.02
 # An amount is improved in rounds, by trying these multiples of a width about it.
 OFFSETS = (-1.0, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0)
-ROUNDS = 7
+ROUNDS = 8
 
 
 def learn(
@@ -63,14 +63,20 @@ class _Study:
     ) -> None:
         self.network, self.decision, self.value = network, decision, value
         self.scenarios = current().scenarios
-        count = POINTS >> min(2, (max(1, self.scenarios // FULL_SCENARIOS)).bit_length() - 1)
+        count = POINTS >> (decision in network.bounds)  # an amount takes many rounds
+        count >>= min(2, (max(1, self.scenarios // FULL_SCENARIOS)).bit_length() - 1)
         self.axis = Cell("point", SCRAMBLES * count)
         self.inputs = _inputs(network, _informative(network, decision, value, hidden))
         self.point, weight = self._simulated(count)
         rows, *features = (self.flat(own.value(self.point)) for own in self.inputs)
         self.rows, self.x = rows.long(), torch.stack([rows, *features], 1)[:, 1:]
         self.weights = self.flat(weight)
+        self.first_half = self.flat(Table.positions(self.axis) < self.axis.size // 2)
         self.risk = network.risk_tolerance and self.flat(network.risk_tolerance).unsqueeze(1)
+
+    @cached_property
+    def smoothed(self) -> Smoother:
+        return Smoother(self.rows, self.x, self.weights)
 
     def options(self) -> tuple[Learnt, Tensor]:
         """Also what a fit to half of the points loses against it, which bounds its own loss."""
@@ -81,16 +87,13 @@ class _Study:
             return 1 / (1 + (gap / gap.quantile(0.3).clamp(min=1e-300)).square()) + 0.02
 
         whole = self.fitted(gains, weights, close_calls)
-        first_half = (
-            torch.arange(len(gains), device=gains.device) % self.axis.size < self.axis.size // 2
-        )
-        half = self.fitted(gains, weights * first_half, close_calls, seed=1)
+        half = self.fitted(gains, weights * self.first_half, close_calls, seed=1)
         found = whole.results(self.rows, self.x)
         taken = found.gather(1, half.results(self.rows, self.x).argmax(1, True))[:, 0]
         return Learnt(whole.regressions, picks=True), self.mean(found.amax(1) - taken, weights)
 
     def amounts(self) -> tuple[Learnt, Tensor]:
-        """Also what one more round would seem to gain."""
+        """Also what the amounts from half of the points would lose, and one more round gain."""
         lower, upper = (self.flat(end.at(self.point)) for end in self.network.bounds[self.decision])
         amount, width = self._first_amounts(lower, upper)
         offsets = amount.new_tensor(OFFSETS)
@@ -99,15 +102,18 @@ class _Study:
             reach = width.minimum((upper - lower) / 2)
             centre = amount.clamp(lower + reach, upper - reach)
             gains, weights = self._tried(centre.unsqueeze(1) + reach.unsqueeze(1) * offsets)
-            found = self.fitted(gains, weights).results(self.rows, self.x)
+            gains = gains * (weights / self.weights).nan_to_num(0).unsqueeze(1)
+            found = self.smoothed(gains)
             best, top = _peak(offsets, found)
             now = _interpolated(offsets, found, ((amount - centre) / reach).nan_to_num(0))
             regret, target = self.mean((top - now).relu(), weights), centre + reach * best
-            policy = self.fitted(target.unsqueeze(1), weights)
-            moved = policy.results(self.rows, self.x)[:, 0].clamp(lower, upper)
+            moved = self.smoothed(target.unsqueeze(1))[:, 0].clamp(lower, upper)
             step = self.mean((moved - amount).abs(), weights).repeat_interleave(self.axis.size)
             amount, width = moved, (3 * step).clamp(0.6 * width, 2 * width)
-        return policy, regret
+        half = Smoother(self.rows, self.x, self.weights * self.first_half, seed=1)(gains)
+        other = _interpolated(offsets, found, _peak(offsets, half)[0])
+        regret = regret + self.mean((top - other).relu(), weights)
+        return self.fitted(target.unsqueeze(1), weights), regret
 
     def gains(self, point: Point, axis: Variable) -> tuple[Tensor, Tensor]:
         """Utility along `axis`, in the value's units and less its mean; and the points' weights."""
@@ -119,7 +125,7 @@ class _Study:
         values = values.nan_to_num(0, 0, 0)
         if self.risk is not None:
             # Utility is measured from each observation's typical value, or a few would be all.
-            typical = self.fitted(values.amax(1, True), weights).results(self.rows, self.x)
+            typical = self.smoothed(values.amax(1, True))
             values = -self.risk * ((typical - values) / self.risk).clamp(max=20).expm1()
         return values - values.mean(1, True), weights
 
@@ -130,12 +136,10 @@ class _Study:
         stress: Callable[[Tensor], Tensor] | None = None,
         seed: int = 0,
     ) -> Learnt:
-        regressions, usable = {}, (weights > 0) & self.x.isfinite().all(1)
-        for row in self.rows[usable].unique().tolist():
-            if len(own := (usable & (self.rows == row)).nonzero().squeeze(1)) >= FEWEST_POINTS:
-                regressions[row] = Regression.fitted(
-                    self.x[own], y[own], weights[own], seed, stress
-                )
+        regressions = {
+            row: Regression.fitted(self.x[own], y[own], weights[own], seed, stress)
+            for row, own in members(self.rows, (weights > 0) & self.x.isfinite().all(1)).items()
+        }
         if not regressions:  # the value is undefined everywhere, which the answer will say
             regressions[0] = Regression.fitted(
                 self.x.nan_to_num(0, 0, 0), y, self.weights, seed, None
@@ -160,7 +164,7 @@ class _Study:
         """The middle of the bounds; or without two, the scale at which hindsight would act."""
         if bool((upper - lower).isfinite().all()):
             return (lower + upper) / 2, (upper - lower) / 2
-        side = 10 ** (lower.new_tensor(range(-8, 17)) / 2)
+        side = 10 ** lower.new_tensor(range(-4, 9))
         start = torch.zeros_like(lower).clamp(lower, upper).unsqueeze(1)
         trials = (start + torch.cat([-side, side])).clamp(lower.unsqueeze(1), upper.unsqueeze(1))
         gains, weights = self._tried(trials)

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Collection, Iterable
 
-from mogtorch.diagrams.algebra.conditionals import Gaussian, Scaling
+from mogtorch.diagrams.algebra.conditionals import Evidence, Gaussian, Scaling
 from mogtorch.diagrams.algebra.curves import Curve
 from mogtorch.diagrams.algebra.functions import Operation
 from mogtorch.diagrams.algebra.polynomials import Polynomial
-from mogtorch.diagrams.algebra.scores import Draw
+from mogtorch.diagrams.algebra.scores import Draw, OverDrawn
 from mogtorch.diagrams.algebra.tables import Table, where
 from mogtorch.diagrams.algebra.variables import Variable
 from mogtorch.diagrams.algebra.weights import Weights
@@ -76,7 +76,20 @@ def _take_moments(
 
 
 def average_out(network: Network, variable: Variable) -> None:
-    """Remove a discrete node that has no children, by a sum at each point."""
+    """Remove a discrete node that has no children, by a sum at each point or else by a draw."""
+    axes = {
+        x for scope in network.value.scopes(variable) for x in scope if x.size and network.hidden(x)
+    }
+    parts = network.value.parts_with(variable)
+    if (
+        variable in network.chances
+        and parts
+        and (
+            math.prod(x.size for x in axes) > MOST_CASES[1]
+            or any(x.continuous & network.drawn for x in parts)
+        )
+    ):
+        return _draw(network, [variable])
     body, own = network.value.take([variable]), network.chances.get(variable)
     prior = Weights(Table.number(0)) if own else network.factors[variable].weights
     network.drop(variable)
@@ -112,23 +125,34 @@ def _excess(network: Network, part: Part, candidates: Collection[Variable]) -> l
 
 
 def _draw(network: Network, variables: list[Variable]) -> None:
-    steps, ratios, copies = [], [], {x: Variable(x.name, x.size) for x in variables}
+    steps, weights = list[tuple[Variable, Operation]](), list[Evidence]()
+    copies = {x: Variable(x.name, x.size) for x in variables}
     body = network.value.take(variables)
-    for variable in variables:
-        probs, noise = (
-            network.factors[variable].weights.probs().over([variable]),
-            Variable(variable.name),
-        )
-        floor = RAREST / variable.size if variable.size <= 8 else 0.0
-        drawn = where((probs > 0) & (probs < floor), floor, probs).map(lambda x: x.detach())
-        drawn = drawn / drawn.sum([variable])
-        inputs = Polynomial.of(noise), Polynomial.constant(drawn)
-        steps.append((copies[variable], Operation(Draw(copies[variable]), inputs)))
-        if probs.data.requires_grad or (abs(probs - drawn) > 1e-12).any():
-            ratios.append(Scaling(Polynomial.constant(probs / where(drawn > 0, drawn, 1.0))))
+    for variable, copy in copies.items():
+        noise = Variable(variable.name)
+        if (chances := network.chances.get(variable)) is not None:
+            # Its probability over a copy with no gradient is 1, and carries its checks and slope.
+            share = Variable(variable.name)
+            steps.append((copy, Operation(Draw(copy), (Polynomial.of(noise), *chances.probs))))
+            steps.append((share, Operation(OverDrawn(), (chances.outcome, *chances.probs))))
+            weights += [chances, Scaling(Polynomial.of(share))]
+        else:
+            probs = network.factors[variable].weights.probs().over([variable])
+            floor = RAREST / variable.size if variable.size <= 8 else 0.0
+            drawn = where((probs > 0) & (probs < floor), floor, probs).map(lambda x: x.detach())
+            drawn = drawn / drawn.sum([variable])
+            inputs = Polynomial.of(noise), Polynomial.constant(drawn)
+            steps.append((copy, Operation(Draw(copy), inputs)))
+            if probs.data.requires_grad or (abs(probs - drawn) > 1e-12).any():
+                weights.append(Scaling(Polynomial.constant(probs / where(drawn > 0, drawn, 1.0))))
         network.noise.add(noise)
         network.drawn.add(noise)
         network.drop(variable)
         network.log("remove by expectation", variable)
-    part = Computation(tuple(steps), body, tuple(ratios))
-    network.value.add(Formula.of(part.map(lambda p: p.map(lambda table: table.renamed(copies)))))
+    part = Computation(tuple(steps), body, tuple(weights))
+    part = part.map(lambda polynomial: polynomial.map(lambda table: table.renamed(copies)))
+    if len(body.parts) == 1 and not body.polynomial.terms:
+        if isinstance(inner := part.body.parts[0], Computation):  # one level, however many draws
+            likelihoods = part.likelihoods + inner.likelihoods
+            part = Computation(part.steps + inner.steps, inner.body, likelihoods)
+    network.value.add(Formula.of(part))

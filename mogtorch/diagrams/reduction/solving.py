@@ -22,7 +22,7 @@ from mogtorch.diagrams.reduction.rules import Rule
 # Squares this much larger than the answer have cost it digits, as in (D - X) ** 2 with X near 1e6.
 LOSS_OF_DIGITS = 1e5
 # A policy that is learnt after a real decision is learnt again this often, about that one's rule.
-GUIDED_ROUNDS = 2
+GUIDED_ROUNDS = 1
 # An answer near 0 cannot meet a relative tolerance, so the second try asks at most this much more.
 MOST_TIGHTENING = 30.0
 
@@ -52,7 +52,9 @@ def solve(question: Question, centres: dict[Variable, Table] | None = None) -> A
     answer, tolerance = _valued(question, centres), current().tolerance
     if tolerance is None or answer.error is None:
         return answer
-    excess = (answer.error / abs(answer.worth)).data.detach().nan_to_num(0, 0).amax().item() / tolerance
+    excess = (answer.error / abs(answer.worth)).data.detach().nan_to_num(
+        0, 0
+    ).amax().item() / tolerance
     if excess <= 1 or current().trimmed:
         return answer
     with replace(current(), tolerance=tolerance / min(1.5 * excess, MOST_TIGHTENING)).active():

@@ -48,3 +48,6 @@ class Fields:
         if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
             raise InputError(f"{key!r} must be a list of names in quotes, but got {value!r:.60}")
         return names
+
+    def numbers(self, key: str) -> list[float]:
+        return [Fields({key: entry}).need(key, float) for entry in self.need(key, list)]

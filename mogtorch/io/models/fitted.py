@@ -1,25 +1,23 @@
 """A model file's fitted variables: percentiles, a named distribution, data or a saved fit."""
 
-import math
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from scipy import stats
-
 from mogtorch.diagrams.model.mixtures import as_mixture
-from mogtorch.distributions.mixture import GaussianMixture
+from mogtorch.distributions.shaped import ShapedMixture
 from mogtorch.errors import InputError, VariablesWarning
 from mogtorch.fitting.api import fit
 from mogtorch.fitting.result import Fit
 from mogtorch.io.levels import read_level
 from mogtorch.io.models.fields import Fields
+from mogtorch.io.models.sources import read_distribution
 from mogtorch.io.saved import load
 from mogtorch.io.tables.api import read_table
-from mogtorch.names import about, nearest
+from mogtorch.names import about
 from mogtorch.sources.assessed import Assessed
 
 # The key that marks each kind, and the others that it takes.
@@ -31,37 +29,6 @@ KEYS = {
 }
 
 
-def _lognormal(mean: float, std: float) -> Any:
-    ratio = 1 + (std / mean) ** 2
-    return stats.lognorm(math.sqrt(math.log(ratio)), scale=mean / math.sqrt(ratio))
-
-
-def _pert(lower: float, mode: float, upper: float) -> Any:
-    share = (mode - lower) / (upper - lower) if lower <= mode <= upper else math.nan
-    return stats.beta(1 + 4 * share, 5 - 4 * share, lower, upper - lower)
-
-
-def _beta(mean: float, std: float) -> Any:
-    count = mean * (1 - mean) / std**2 - 1
-    return stats.beta(mean * count, (1 - mean) * count)
-
-
-DISTRIBUTIONS: dict[str, Callable[..., Any]] = {
-    "normal": lambda mean, std: stats.norm(mean, std),
-    "lognormal": _lognormal,
-    "gamma": lambda mean, std: stats.gamma((mean / std) ** 2, scale=std**2 / mean),
-    "beta": _beta,
-    "exponential": lambda mean: stats.expon(scale=mean),
-    "poisson": lambda mean: stats.poisson(mean),
-    "weibull": lambda shape, scale: stats.weibull_min(shape, scale=scale),
-    "uniform": lambda lower, upper: stats.uniform(lower, upper - lower),
-    "triangular": lambda lower, mode, upper: stats.triang(
-        (mode - lower) / (upper - lower), lower, upper - lower
-    ),
-    "pert": _pert,
-}
-
-
 class FittedVariables:
     """Gathers the sources, so that those with the same options are fitted as one batch."""
 
@@ -69,7 +36,7 @@ class FittedVariables:
         self._folder, self._notes = folder, notes
         self._saved = cache(load)
         self._batches: dict[tuple[Any, ...], dict[str, Any]] = defaultdict(dict)
-        self._mixtures: dict[str, GaussianMixture] = {}
+        self._mixtures: dict[str, ShapedMixture] = {}
 
     def add(self, name: str, kind: str, fields: Fields) -> None:
         if kind == "fit":
@@ -79,29 +46,27 @@ class FittedVariables:
                     "it is a fit of dependent variables; add it with d.mixtures, and save"
                 )
             own = saved.names[0] if len(saved.names) == 1 else name
-            self._mixtures[name] = as_mixture(saved[fields.get("variable", str, own)])
+            self._mixtures[name] = as_mixture(saved[fields.get("variable", str, own)])[0]
             return
         bounds = fields.get("lower", float), fields.get("upper", float)
         if kind == "percentiles":
             source, bounds = _assessed(fields.need(kind, dict), *bounds), (None, None)
         elif kind == "distribution":
-            source = _distribution(Fields(fields.need(kind, dict)))
+            source = read_distribution(Fields(fields.need(kind, dict)))
         else:
             source = self._column(fields, fields.get("column", str, name))
         self._batches[fields.get("size", int), fields.get("max_size", int, 8), *bounds][name] = (
             source
         )
 
-    def mixture(self, name: str) -> GaussianMixture:
+    def mixture(self, name: str) -> ShapedMixture:
         return self._mixtures[name]
 
     def fit_all(self) -> None:
         for (size, max_size, lower, upper), sources in self._batches.items():
             with about("fitting " + ", ".join(map(repr, list(sources)[:5]))):
                 result = fit(sources, size=size, max_size=max_size, lower=lower, upper=upper)
-                whole = as_mixture(result)
-            for name, *parts in zip(sources, whole.weights, whole.means, whole.stds, strict=True):
-                self._mixtures[name] = GaussianMixture(*parts)
+                self._mixtures.update(zip(sources, as_mixture(result)[0].variables(), strict=True))
 
     def _path(self, fields: Fields, key: str) -> Path:
         path = self._folder / fields.need(key, str)
@@ -144,28 +109,3 @@ def _flattened(table: dict[str, Any]) -> Iterator[tuple[str, Any]]:
             yield from ((f"{label}.{rest}", own) for rest, own in value.items())
         else:
             yield label, value
-
-
-def _distribution(fields: Fields) -> Any:
-    name = fields.need("name", str)
-    make: Any = DISTRIBUTIONS.get(name)
-    optional: list[str] = []
-    if make is not None:
-        needed = list(make.__code__.co_varnames[: make.__code__.co_argcount])
-    else:
-        make = vars(stats).get(name.removeprefix("scipy.")) if name.startswith("scipy.") else None
-        if not isinstance(make, stats.rv_continuous | stats.rv_discrete):
-            hint = nearest(name, DISTRIBUTIONS, "names")
-            raise InputError(f"no distribution is named {name!r}; {hint} (or scipy.NAME)")
-        needed = (make.shapes or "").replace(",", " ").split()
-        optional = ["loc", "scale"] if isinstance(make, stats.rv_continuous) else ["loc"]
-    fields.allow(["name", *needed, *optional])
-    arguments = {
-        key: fields.need(key, float) for key in needed + [k for k in optional if k in fields]
-    }
-    try:
-        if arguments.get("std", 1) > 0:
-            return make(**arguments)
-    except (ArithmeticError, ValueError, TypeError):
-        pass
-    raise InputError(f"no {name} distribution has {arguments}")

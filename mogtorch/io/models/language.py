@@ -1,25 +1,36 @@
 """Expressions as text, and back. `docs/model-files.md` describes the language."""
 
-import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import reduce
+from operator import and_, ge, gt, le, lt, or_
 from typing import Any
 
+from mogtorch.diagrams.algebra.functions import NAMED, Applied
 from mogtorch.diagrams.model import expressions as ex
-from mogtorch.diagrams.model.nodes import DiscreteNode, Node
+from mogtorch.diagrams.model.nodes import Continuous, Node, OwnScale
+from mogtorch.diagrams.model.spelling import ATOM, NAME, spelled
+from mogtorch.errors import InputError
 from mogtorch.io.models.drafts import MOST_NESTING
 from mogtorch.io.models.tokens import UNSIGNED_NUMBER, Tokens
+from mogtorch.names import nearest
 
-_NAME = r"[^\W\d]\w*(?:\.(?!cases\b)\w+)*"
 _PATTERN = re.compile(
-    rf"(?P<skip>\s+|#[^\n]*)|(?P<number>{UNSIGNED_NUMBER})|(?P<name>{_NAME}|`(?:[^`]|``)++`)"
-    r"""|(?P<text>"[^"]*"|'[^']*')|(?P<mark>\*\*|.)""",
+    rf"(?P<skip>\s+|#[^\n]*)|(?P<number>{UNSIGNED_NUMBER})|(?P<name>{NAME}|`(?:[^`]|``)++`)"
+    r"""|(?P<text>"[^"]*"|'[^']*')|(?P<mark>\*\*|[<>=!]=|.)""",
     re.DOTALL,
 )
+_COMPARISONS: dict[str, Callable[[Any, Any], ex.Expression]] = {
+    "<": lt,
+    "<=": le,
+    ">": gt,
+    ">=": ge,
+    "==": lambda left, right: _equal(left, right),
+    "!=": lambda left, right: ~_equal(left, right),
+}
+_FOLDS = {"minimum": ex.minimum, "min": ex.minimum, "maximum": ex.maximum, "max": ex.maximum}
 _CLOSING = {"[": "]", "{": "}"}
-# How tightly each kind of text binds.
-_SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = range(5)
 # A deeper expression is written in named parts, well within the reader's limit.
 _DEEPEST = 12
 
@@ -30,7 +41,7 @@ def parse(text: str, lookup: Callable[[str], ex.Expression]) -> ex.Expression:
         return f"at character {offset + 1}, near {near!r}"
 
     parser = _Parser(Tokens.of(text, _PATTERN, place), lookup)
-    expression = parser.sum()
+    expression = parser.either()
     if parser.tokens.next.kind != "end":
         parser.tokens.unexpected("an operator")
     return expression
@@ -55,6 +66,29 @@ class _Parser:
     def __init__(self, tokens: Tokens, lookup: Callable[[str], ex.Expression]) -> None:
         self.tokens, self.lookup, self.depth = tokens, lookup, 0
 
+    def either(self) -> ex.Expression:
+        return self.joined(or_, lambda: self.joined(and_, self.comparison, "&", "and"), "|", "or")
+
+    def joined(self, join: Any, part: Callable[[], ex.Expression], *marks: str) -> ex.Expression:
+        parts = [part()]
+        while self.tokens.accept(*marks):
+            parts.append(part())
+        return self.of_conditions(lambda: reduce(join, parts), parts if len(parts) > 1 else [])
+
+    def of_conditions(
+        self, make: Callable[[], Any], parts: Sequence[ex.Expression]
+    ) -> ex.Expression:
+        """A name is not known to be a condition until it is looked up for real."""
+        if all(part.is_condition for part in parts):
+            return make()
+        return ex.Faulty("&, | and ~ take conditions, such as x > 1 or oil == 'wet'")
+
+    def comparison(self) -> ex.Expression:
+        left, conditions = self.sum(), []
+        while mark := self.tokens.accept(*_COMPARISONS):
+            conditions.append(_COMPARISONS[mark](left, left := self.sum()))
+        return reduce(and_, conditions) if conditions else left
+
     def sum(self) -> ex.Expression:
         terms = [self.product()]
         while sign := self.tokens.accept("+", "-"):
@@ -76,6 +110,9 @@ class _Parser:
             if sign == "-":
                 number = ex.plain_number(result)
                 result = -result if number is None else ex.as_expression(-number)
+        elif self.tokens.accept("~"):
+            own = self.signed()
+            result = self.of_conditions(lambda: ~own, [own])
         else:
             result = self.atom()
             if self.tokens.accept("**", "^"):
@@ -87,14 +124,16 @@ class _Parser:
         tokens = self.tokens
         if tokens.next.kind == "number":
             return ex.as_expression(float(tokens.take().text))
+        if tokens.next.kind == "text":
+            return ex.Word(_unquoted(tokens.take().text))
         if tokens.accept("("):
-            inner = self.sum()
+            inner = self.either()
             tokens.expect(")")
             return inner
         if tokens.next.kind != "name":
             tokens.unexpected("a number, a name or '('")
         if tokens.after.text == "(":
-            tokens.fail(f"there are no functions such as {tokens.next.text}(), but for .cases()")
+            return self.call()
         name = _unquoted(tokens.take().text)
         if not tokens.accept("."):
             return self.lookup(name)
@@ -107,6 +146,23 @@ class _Parser:
             branches = {state_named(states, label): own for label, own in branches.items()}
         return node.cases(branches)
 
+    def call(self) -> ex.Expression:
+        token, known = self.tokens.take(), [*NAMED, "min", "max", "own_scale"]
+        if (name := token.text) not in known:
+            hint = nearest(name, known, "functions")
+            self.tokens.fail(f"there are no functions such as {name[:40]}(); {hint}", token)
+        terms = self.branches()
+        wanted = NAMED[name].arity if name in NAMED else 1
+        if isinstance(terms, dict) or not terms or (name not in _FOLDS and len(terms) != wanted):
+            self.tokens.fail(
+                f"{name}() takes {wanted if name not in _FOLDS else 'some'} terms", token
+            )
+        if name != "own_scale":
+            return _FOLDS[name](*terms) if name in _FOLDS else ex.Call(NAMED[name], *terms)
+        if isinstance(terms[0], Continuous) and getattr(terms[0].shape, "origin", None):
+            return OwnScale(terms[0])
+        return ex.Faulty("own_scale() takes a node that has an `origin`")
+
     def branches(self) -> list[ex.Expression] | dict[str, ex.Expression]:
         tokens, listed, labelled = self.tokens, list[ex.Expression](), dict[str, ex.Expression]()
         tokens.expect("(")
@@ -116,11 +172,11 @@ class _Parser:
                 if (label := _unquoted(tokens.next.text)) in labelled:
                     tokens.fail(f"the state {label!r} is given twice")
                 tokens.take(), tokens.take()
-                labelled[label] = self.sum()
+                labelled[label] = self.either()
             elif labelled:
                 tokens.unexpected("a state and '='")
             else:
-                listed.append(self.sum())
+                listed.append(self.either())
             if not tokens.accept(","):
                 break
         for text in filter(None, (closing, ")")):
@@ -128,14 +184,19 @@ class _Parser:
         return labelled or listed
 
 
+def _equal(left: ex.Expression, right: ex.Expression) -> ex.Expression:
+    left, right = (right, left) if isinstance(left, ex.Word) else (left, right)
+    states = getattr(left, "states", ())
+    if isinstance(right, ex.Word):
+        return left.equals(state_named(states, right.text))
+    number = ex.plain_number(right)
+    return left.equals(right if number is None else number)
+
+
 def _unquoted(text: str) -> str:
     if text[0] == "`":
         return text[1:-1].replace("``", "`")
     return text[1:-1] if text[0] in "\"'" else text
-
-
-def quoted(name: str) -> str:
-    return name if re.fullmatch(_NAME, name) else "`" + name.replace("`", "``") + "`"
 
 
 class Writer:
@@ -155,12 +216,17 @@ class Writer:
 
     def text(self, expression: ex.Expression) -> str:
         for part in expression.walk(self._seen):
+            if isinstance(part, ex.Call) and isinstance(part.function, Applied):
+                raise InputError(
+                    f"a file cannot hold the Python function {part.function.name}; write it with "
+                    f"arithmetic, conditions and {', '.join(NAMED)}"
+                )
             own = [self._written[operand] for operand in part.operands]
-            text, level = _spelled(part, [each[:2] for each in own])
+            text, level = spelled(part, [each[:2] for each in own])
             depth = 1 + max((each[2] for each in own), default=0)
             if depth > _DEEPEST or (self._uses[part] > 1 and part.operands and len(text) > 40):
                 self.definitions[name := next(self._names)] = text
-                text, level, depth = name, _ATOM, 1
+                text, level, depth = name, ATOM, 1
             self._written[part] = text, level, depth
         return self._written[expression][0]
 
@@ -171,48 +237,3 @@ def _fresh_names(taken: set[str]) -> Iterator[str]:
         count += 1
         if (name := f"part{count}") not in taken:
             yield name
-
-
-def _spelled(part: ex.Expression, operands: Sequence[tuple[str, int]]) -> tuple[str, int]:
-    def bound(at: int, level: int) -> str:
-        text, own = operands[at]
-        return text if own >= level else f"({text})"
-
-    if isinstance(part, Node | ex.Parameter):
-        return quoted(part.name), _ATOM
-    if isinstance(part, ex.Constant):
-        text = _nested(plain_list(part), part.given)
-        return text, _SIGNED if text.startswith("-") else _ATOM
-    if isinstance(part, ex.Cases):
-        return _cases(part.node, [text for text, _ in operands]), _ATOM
-    if isinstance(part, ex.Sum):
-        terms = [bound(at, _PRODUCT) for at in range(len(operands))]
-        return terms[0] + "".join(
-            f" - {t[1:]}" if t[0] == "-" else f" + {t}" for t in terms[1:]
-        ), _SUM
-    if isinstance(part, ex.Negative):
-        return "-" + bound(0, _PRODUCT), _PRODUCT
-    if isinstance(part, ex.Power):
-        return f"{bound(0, _ATOM)} ** {bound(1, _ATOM)}", _POWER
-    operator = "/" if isinstance(part, ex.Quotient) else "*"
-    return f"{bound(0, _PRODUCT)} {operator} {bound(1, _SIGNED)}", _PRODUCT
-
-
-def plain_list(constant: ex.Constant) -> Any:
-    """A constant of one scenario, as nested lists of floats."""
-    return constant.data.reshape([len(node.states) for node in constant.given]).tolist()
-
-
-def _nested(numbers: Any, given: Sequence[DiscreteNode]) -> str:
-    if given:
-        return _cases(given[0], [_nested(part, given[1:]) for part in numbers])
-    if math.isinf(numbers):
-        return "-1e999" if numbers < 0 else "1e999"  # too large for a float, so it reads back
-    return repr(numbers).removesuffix(".0")
-
-
-def _cases(node: DiscreteNode, branches: Sequence[str]) -> str:
-    if all(isinstance(state, str) and state for state in node.states):
-        pairs = zip(node.states, branches, strict=True)
-        branches = [f"{quoted(str(state))} = {text}" for state, text in pairs]
-    return f"{quoted(node.name)}.cases({', '.join(branches)})"

@@ -2,31 +2,39 @@
 
 import re
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mogtorch.diagrams.diagram import Diagram
 from mogtorch.diagrams.model.expressions import Expression, as_expression
-from mogtorch.diagrams.model.mixtures import SELECTOR
-from mogtorch.diagrams.model.nodes import Node
-from mogtorch.distributions.mixture import GaussianMixture
+from mogtorch.diagrams.model.mixtures import SELECTOR, add_joint, as_shape
+from mogtorch.diagrams.model.nodes import Continuous, Node
+from mogtorch.diagrams.model.spelling import quoted
 from mogtorch.errors import InputError
-from mogtorch.io.models import fitted, language
+from mogtorch.io.models import fitted, language, sources
 from mogtorch.io.models.drafts import MOST_NESTING, Draft, add_all
 from mogtorch.io.models.fields import Fields
 from mogtorch.names import about
 
 FORMAT = "mogtorch-diagram"
-VERSION = 1
+VERSION = 2
 
 SECTIONS = ("parameters", "definitions", "chance", "decision", "value")
-# The key that marks each kind of chance node, and the others that it takes.
+# The key that marks each kind of source of a continuous node, and the others that it takes.
+SOURCE_KEYS = {
+    "weights": ("means", "stds", *sources.TRANSFORM),
+    "quantiles": ("scores", "lower", "upper"),
+    "cases": ("by",),
+    **fitted.KEYS,
+}
+# The same for all chance nodes.
 CHANCE_KEYS = {
     "states": ("probs", "given"),
-    "mean": ("std",),
-    "weights": ("means", "stds"),
-    **fitted.KEYS,
+    "mean": ("std", "selector", "origin", "shape"),
+    "count": ("each", "shared"),
+    **SOURCE_KEYS,
 }
 _KEY = r"""(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')"""
 _DEEP_KEY = re.compile(rf"(?:^|[{{,\[])[ \t]*+(?:{_KEY}[ \t]*+\.[ \t]*+){{{MOST_NESTING}}}", re.M)
@@ -43,8 +51,10 @@ def read(text: str, folder: Path, notes: list[str]) -> Diagram:
         raise InputError(
             f"it has format version {version} and this mogtorch reads up to {VERSION}; upgrade"
         )
-    top.allow(["format", "version", "title", *SECTIONS])
-    reader = _Reader(Diagram(top.get("title", str, "")), fitted.FittedVariables(folder, notes))
+    top.allow(["format", "version", "title", "correlation", *SECTIONS])
+    reader = _Reader(
+        Diagram(top.get("title", str, "")), fitted.FittedVariables(folder, notes), version
+    )
     lines = _header_lines(text)
     for section in SECTIONS:
         for name, entry in top.get(section, dict, {}).items():
@@ -53,6 +63,10 @@ def read(text: str, folder: Path, notes: list[str]) -> Diagram:
                 getattr(reader, section)(name, entry)
     reader.variables.fit_all()
     add_all(reader.drafts, notes, reader.diagram.parameters.keys())
+    for entry in top.get("correlation", list, []):
+        with about("[[correlation]]"):
+            (fields := Fields(entry)).allow(["nodes", "rank"])
+            reader.diagram.correlate(fields.names("nodes"), fields.need("rank"))
     return reader.diagram
 
 
@@ -86,8 +100,8 @@ def _header_lines(text: str) -> dict[tuple[str, str], int]:
 class _Reader:
     """A method for each section. Expressions are parsed twice: for their names, then for real."""
 
-    def __init__(self, diagram: Diagram, variables: fitted.FittedVariables) -> None:
-        self.diagram, self.variables, self.line = diagram, variables, 0
+    def __init__(self, diagram: Diagram, variables: fitted.FittedVariables, version: int) -> None:
+        self.diagram, self.variables, self.version, self.line = diagram, variables, version, 0
         self.drafts: list[Draft] = []
         self._definitions: dict[str, Expression] = {}
         self._last_decision: list[str] = []
@@ -104,7 +118,7 @@ class _Reader:
 
     def value(self, name: str, entry: Any) -> None:
         if isinstance(entry, dict):
-            raise InputError(f'write it under [value], as {language.quoted(name)} = "..."')
+            raise InputError(f'write it under [value], as {quoted(name)} = "..."')
         needs, build = self._expression(entry)
         self._draft(name, needs, lambda: self.diagram.value(name, build()))
 
@@ -125,31 +139,95 @@ class _Reader:
         self._last_decision = [name]
 
     def chance(self, name: str, entry: Any) -> None:
-        fields = Fields(entry)
-        kind = next((key for key in CHANCE_KEYS if key in fields), None)
-        if kind is None:
-            fields.allow([*CHANCE_KEYS, *(key for keys in CHANCE_KEYS.values() for key in keys)])
-            raise InputError(f"it needs one of the keys {', '.join(CHANCE_KEYS)}")
-        fields.allow([kind, *CHANCE_KEYS[kind]])
+        kind, fields = _kind(entry, CHANCE_KEYS)
         if kind == "states":
             return self._discrete(name, fields)
         if kind == "mean":
-            (a, mean), (b, std) = (self._expression(fields.need(key)) for key in ("mean", "std"))
-            return self._draft(name, a + b, lambda: self.diagram.gaussian(name, mean(), std()))
+            return self._gaussian(name, fields)
+        if kind == "count":
+            return self._compound(name, fields)
         if kind == "weights" and any(
-            isinstance(x, str) for key in fields.table for x in fields.need(key, list)
+            isinstance(x, str) for key in sources.COMPONENTS for x in fields.need(key, list)
         ):
+            fields.allow(sources.COMPONENTS)
             return self._written_mixture(name, fields)
-        mixture = None
-        if kind == "weights":
-            weights, means, stds = (_numbers(fields, key) for key in ("weights", "means", "stds"))
-            mixture = GaussianMixture(weights, means, stds)
-        else:
+        needs, source = self._source(name, kind, fields)
+        self._draft(name, needs, lambda: self.diagram.continuous(name, source()))
+        if kind == "weights" or self._is_fitted(kind, fields):
+            self._draft(name + SELECTOR, [name], lambda: None)
+
+    def _is_fitted(self, kind: str, fields: Fields) -> bool:
+        """In version 1 a distribution was always fitted, and so had a selector."""
+        if kind == "distribution":
+            return self.version == 1 or "size" in fields or "max_size" in fields
+        return kind in fitted.KEYS
+
+    def _source(self, name: str, kind: str, fields: Fields) -> tuple[list[str], Callable[[], Any]]:
+        """The names that it uses, and what gives it once they exist and the fits are made."""
+        if self._is_fitted(kind, fields):
             self.variables.add(name, kind, fields)
+            return [], lambda: self.variables.mixture(name)
+        if kind == "cases":
+            return self._cases(name, fields.need("by", str), fields.need("cases"))
+        if kind == "distribution":
+            source = sources.read_distribution(Fields(fields.need(kind, dict)))
+        else:
+            source = (sources.read_mixture if kind == "weights" else sources.read_quantiles)(fields)
+        return [], lambda: source
+
+    def _cases(self, name: str, by: str, entries: Any) -> tuple[list[str], Callable[[], Any]]:
+        if not isinstance(entries, list | dict):
+            raise InputError("`cases` must be a list, or a table by state")
+        labelled, needs, builds = isinstance(entries, dict), [by], {}
+        for label, entry in entries.items() if isinstance(entries, dict) else enumerate(entries):
+            with about(f"case {label!r}"):
+                own, builds[label] = (
+                    self._source(f"{name}, {label}", *_kind(entry, SOURCE_KEYS))
+                    if isinstance(entry, dict)
+                    else self._expression(entry)
+                )
+            needs += own
+
+        def cases() -> Expression:
+            node = self.diagram.nodes.get(by) or Node(by)
+            each = {
+                language.state_named(getattr(node, "states", ()), key)
+                if labelled
+                else key: as_shape(build())
+                for key, build in builds.items()
+            }
+            return node.cases(each if labelled else list(each.values()))
+
+        return needs, cases
+
+    def _gaussian(self, name: str, fields: Fields) -> None:
+        (a, mean), (b, std) = (self._expression(fields.need(key)) for key in ("mean", "std"))
+        if not any(key in fields for key in ("selector", "origin", "shape")):
+            return self._draft(name, a + b, lambda: self.diagram.gaussian(name, mean(), std()))
+        selector, tables = fields.need("selector", str), []
+        for key, keys in (("shape", SOURCE_KEYS["weights"]), ("origin", sources.COMPONENTS)):
+            (own := Fields(fields.need(key, dict))).allow(["weights", *keys])
+            tables.append(sources.read_mixture(own))
+
+        def add() -> None:
+            node = Continuous(name, mean(), std(), self.diagram[selector])
+            add_joint(self.diagram._graph, node, *tables)
+
+        self._draft(name, [*a, *b, selector], add)
+
+    def _compound(self, name: str, fields: Fields) -> None:
+        entry, shared = fields.need("count"), fields.names("shared")
+        count: Callable[[], Any]
+        if isinstance(entry, dict) and "name" in entry:
+            a, count = list[str](), partial(sources.read_distribution, Fields(entry))
+        elif isinstance(entry, dict):
+            a, count = self._source(f"{name}, count", *_kind(entry, SOURCE_KEYS))
+        else:
+            a, count = self._expression(entry)
+        b, each = self._expression(fields.need("each"))
         self._draft(
-            name, [], lambda: self.diagram.mixture(name, mixture or self.variables.mixture(name))
+            name, a + b + shared, lambda: self.diagram.compound(name, count(), each(), shared)
         )
-        self._draft(name + SELECTOR, [name], lambda: None)
 
     def _written_mixture(self, name: str, fields: Fields) -> None:
         """One with expressions in it is its selector and a Gaussian."""
@@ -180,7 +258,8 @@ class _Reader:
             labelled = {label: prepared(part, depth + 1) for label, part in entry.items()}
 
             def by_state() -> dict[Any, Any]:
-                node = self.diagram[given[depth]] if depth < len(given) else None
+                axes = [x for x in map(self.diagram.__getitem__, given) if hasattr(x, "states")]
+                node = axes[depth] if depth < len(axes) else None
                 own = states if node is None else getattr(node, "states", ())
                 return {
                     language.state_named(own, label): part() for label, part in labelled.items()
@@ -216,5 +295,12 @@ class _Reader:
         self.drafts.append(Draft(name, self.line, needs, add))
 
 
-def _numbers(fields: Fields, key: str) -> list[float]:
-    return [Fields({key: entry}).need(key, float) for entry in fields.need(key, list)]
+def _kind(entry: Any, kinds: Mapping[str, Collection[str]]) -> tuple[str, Fields]:
+    """The key that marks it, and its fields, which are checked to belong with that key."""
+    fields = Fields(entry)
+    kind = next((key for key in kinds if key in fields), None)
+    if kind is None:
+        fields.allow([*kinds, *(key for keys in kinds.values() for key in keys)])
+        raise InputError(f"it needs one of the keys {', '.join(kinds)}")
+    fields.allow([kind, *kinds[kind]])
+    return kind, fields

@@ -9,6 +9,7 @@ from mogtorch.diagrams.diagram import Diagram
 from mogtorch.diagrams.model import expressions as ex
 from mogtorch.diagrams.model.nodes import (
     Chance,
+    Compound,
     Continuous,
     Decision,
     DiscreteDecision,
@@ -16,9 +17,13 @@ from mogtorch.diagrams.model.nodes import (
     RealDecision,
     Value,
 )
+from mogtorch.diagrams.model.shapes import MixtureShape, Shape
+from mogtorch.diagrams.model.spelling import plain_list
 from mogtorch.errors import InputError
-from mogtorch.io.models.language import Writer, plain_list
+from mogtorch.io.models.language import Writer
+from mogtorch.io.models.sources import mixture_fields, shape_fields
 from mogtorch.io.models.toml_reader import FORMAT, VERSION
+from mogtorch.names import about
 
 WIDTH = 100
 
@@ -31,11 +36,17 @@ def write(diagram: Diagram) -> str:
         {"title": diagram.title} if diagram.title else {}
     )
     parameters = {name: _parameter(own) for name, own in diagram.parameters.items()}
+    workspace = diagram._graph.footprint.workspace()
     sections = [("", head), ("parameters", parameters)]
     for node in nodes:
         if not isinstance(node, Value):
             kind = "decision" if isinstance(node, Decision) else "chance"
-            sections.append((f"{kind}.{key(node.name)}", _fields(node, writer)))
+            with about(f"node {node.name!r}"), workspace.active():
+                sections.append((f"{kind}.{key(node.name)}", _fields(node, writer)))
+    for members, ranks in diagram._graph.correlations:
+        matrix = ranks.data.reshape(len(members), -1).tolist()
+        rank = matrix[0][1] if len(members) == 2 else matrix
+        sections.append(("[correlation]", {"nodes": [x.name for x in members], "rank": rank}))
     values = {n.name: _entry(n.expression, writer) for n in nodes if isinstance(n, Value)}
     sections += [("definitions", writer.definitions), ("value", values)]
     text = "\n".join(section(title, own) for title, own in sections if own or "." in title)
@@ -45,14 +56,16 @@ def write(diagram: Diagram) -> str:
 
 
 def _goes_with_its_mixture(node: Node) -> bool:
-    return isinstance(node, Chance) and node.selects is not None and not node.given
+    if not isinstance(node, Chance) or not isinstance(node.selects, Continuous) or node.given:
+        return False
+    return not (node.selects.shaped and getattr(node.selects.shape, "origin", None))
 
 
 def section(title: str, fields: dict[str, Any]) -> str:
     lines = [f"[{title}]"] if title else []
     for name, value in fields.items():
         line = f"{key(name)} = {_literal(value)}"
-        if len(line) > WIDTH and isinstance(value, list) and isinstance(value[0], list):
+        if len(line) > WIDTH and isinstance(value, list) and isinstance(value[0], list | dict):
             line = f"{key(name)} = [\n" + "".join(f"  {_literal(row)},\n" for row in value) + "]"
         lines.append(line)
     return "\n".join([*lines, ""])
@@ -83,11 +96,15 @@ def _fields(node: Node, writer: Writer) -> dict[str, Any]:
     if isinstance(node, Chance):
         fields = {"states": node.states, "given": [parent.name for parent in node.given]}
         fields["probs"] = _probs(node.probs, [*node.given, node], writer)
-    elif isinstance(node, Continuous) and node.selector and _goes_with_its_mixture(node.selector):
-        tables: Any = {"weights": node.selector.probs, "means": node.mean, "stds": node.std}
-        fields = {name: plain_list(table) for name, table in tables.items()}
+    elif isinstance(node, Compound):
+        listed = any(isinstance(part, Shape) for part in node.count.walk())
+        count = shape_fields(node.count) if listed else _entry(node.count, writer)
+        if isinstance(count, dict) and "distribution" in count:
+            count = count["distribution"]
+        shared = [each.name for each in node.shared]
+        fields = {"count": count, "each": _entry(node.each, writer), "shared": shared}
     elif isinstance(node, Continuous):
-        fields = {"mean": _entry(node.mean, writer), "std": _entry(node.std, writer)}
+        fields = _continuous(node, writer)
     elif isinstance(node, DiscreteDecision):
         fields = {"options": node.options}
     elif isinstance(node, RealDecision):
@@ -96,6 +113,21 @@ def _fields(node: Node, writer: Writer) -> dict[str, Any]:
     if isinstance(node, Decision):
         fields["observes"] = [seen.name for seen in node.observes]
     return {name: value for name, value in fields.items() if value != []}
+
+
+def _continuous(node: Continuous, writer: Writer) -> dict[str, Any]:
+    shape, selector = node.shape, node.selector
+    origin = shape.origin if isinstance(shape, MixtureShape) else None
+    if node.shaped and shape and not origin:
+        return dict(shape_fields(shape))
+    if selector and _goes_with_its_mixture(selector):
+        tables: Any = {"weights": selector.probs, "means": node.mean, "stds": node.std}
+        return {name: plain_list(table) for name, table in tables.items()}
+    fields: dict[str, Any] = {"mean": _entry(node.mean, writer), "std": _entry(node.std, writer)}
+    if node.shaped and shape and origin and selector:
+        own = {"origin": mixture_fields(origin), "shape": shape_fields(shape)}
+        fields |= {"selector": selector.name, **own}
+    return fields
 
 
 def _probs(expression: ex.Expression, axes: list[Any], writer: Writer) -> Any:
