@@ -42,6 +42,8 @@ def stack(sources: Sequence[Any]) -> Any:
     """Frozen distributions of one `family`, as one with array parameters."""
     first = sources[0]
     keywords = {key: np.array([source.kwds[key] for source in sources]) for key in first.kwds}
+    if not first.args and not keywords:  # nothing else would give it a batch
+        keywords["loc"] = np.zeros(len(sources))
     return first.dist(*np.array([source.args for source in sources]).T, **keywords)
 
 

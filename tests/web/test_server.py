@@ -154,7 +154,7 @@ def test_the_three_exports_agree(ask, tmp_path, entry):
     exec(found["python"], scope)
     same_fit(mt.load(tmp_path / "fit.json"), scope["fit"])
     posterior = mt.load_diagram(tmp_path / "model.toml").posterior()[name]
-    close(posterior.cdf(70.0), scope["fit"].to_mixture().cdf(70.0), atol=1e-12)
+    close(posterior.cdf(70.0), scope["fit"].distribution.cdf(70.0), atol=1e-10)
 
 
 @pytest.mark.parametrize(

@@ -91,11 +91,14 @@ class Curve(Function):
     """
 
     inverted = (0,)
-    cost = 6
 
     def __init__(self, quantiles: Quantiles, support: Tensor, requires_grad: bool) -> None:
         """`support` is `(rows, 2)`."""
         self._quantiles, self.support, self.requires_grad = quantiles, support, requires_grad
+
+    @property
+    def cost(self) -> int:  # type: ignore[override]
+        return 14 if self._table[2] is None else 2
 
     def __call__(self, *inputs: Table) -> Table:
         return apply(self.at, *inputs)

@@ -193,9 +193,9 @@ def _quotient(top: Tensor, bottom: Tensor) -> Tensor:
 
 
 def _power(base: Tensor, exponent: Tensor) -> Tensor:
-    if not exponent.ndim and not exponent.requires_grad:
-        if (number := exponent.item()) >= 1 or number == 0:
-            return base**number
+    plain = not exponent.ndim and not exponent.requires_grad
+    if plain and ((number := exponent.item()) >= 1 or number == 0):
+        return base**number
     at_zero = torch.where(exponent > 0, 0.0, (exponent == 0) / (exponent == 0)).to(base.dtype)
     return _defined(base != 0, torch.pow, base, exponent).where(base != 0, at_zero)
 
@@ -251,9 +251,12 @@ def _comparison(name: str, test: Callable[..., Tensor], rising: float) -> Elemen
     return Elementwise(name, partial(_compared, test, rising), 2, switch=operator.sub)
 
 
+SAME = Elementwise("=", torch.positive, undo=lambda _, y: (y, torch.ones_like(y)))
 PRODUCT = Elementwise("*", torch.mul, 2, undo=_undo_product)
-QUOTIENT = Elementwise("/", _quotient, 2, "divides by zero", lambda _, x: x, _undo_quotient)
-POWER = Elementwise("**", _power, 2, "is a root of a negative number, or divides by zero", _first)
+QUOTIENT = Elementwise("/", _quotient, 2, "is a division by zero", lambda _, x: x, _undo_quotient)
+POWER = Elementwise(
+    "**", _power, 2, "is a root of a negative number, or a division by zero", _first
+)
 WHOLE_POWER = Elementwise("^", _power, 2)
 BOTH, EITHER = Elementwise("&", _both, 2), Elementwise("|", _either, 2)
 NEITHER = Elementwise("~", lambda x: 1 - x)
@@ -312,7 +315,7 @@ NAMED = {
         *(Elementwise(name, getattr(torch, name), fault="is not a number") for name in _PARTIAL),
     )
 }
-_OTHERS = PRODUCT, QUOTIENT, POWER, WHOLE_POWER, BOTH, EITHER, NEITHER, SPREAD, BOUNDED, NAMES_ONE
+_OTHERS = SAME, PRODUCT, QUOTIENT, POWER, WHOLE_POWER, BOTH, EITHER, NEITHER, SPREAD, BOUNDED, NAMES_ONE
 
 
 def _built_in(name: str) -> Elementwise:

@@ -37,6 +37,7 @@ POINTS, START_POINTS = 1 << 15, 1 << 12
 # Quadrature gives probabilities in up to this many dimensions, for this many values in one call.
 REFINED_DIMENSIONS = 2
 MOST_REFINED = 1024
+MOST_SAMPLED = 4
 # In two, they are worked out to this tolerance.
 TOLERANCE = 1e-5
 REFINED_ATOMS = 8
@@ -124,7 +125,7 @@ class Outcomes(GaussianMixture):
         )
         if found is None:
             own._solver, own._refined = solver, refined
-            own._tolerance = question.tolerance or (TOLERANCE if points.dimensions > 1 else None)
+            own._tolerance = question.tolerance or (TOLERANCE if points.dimensions == 2 else None)
             own._ends = ends and (shaped(ends[0]), shaped(ends[1]))
             if refined:
                 own._weigh_atoms()
@@ -147,13 +148,13 @@ class Outcomes(GaussianMixture):
 
     def cdf(self, value: Any) -> Tensor:
         x = self._tensor(value)
-        if not self._refines(x):
+        if not self._solves(x):
             return super().cdf(x)
         return self._with_limits(self._chance(x, "below"), x, super().cdf(x))
 
     def sf(self, value: Any) -> Tensor:
         x = self._tensor(value)
-        if not self._refines(x):
+        if not self._solves(x):
             return super().sf(x)
         return self._with_limits(self._chance(x, "above"), x, super().sf(x))
 
@@ -180,7 +181,9 @@ class Outcomes(GaussianMixture):
         )
         sides = torch.stack([x - step, x + step])
         atoms = self._atoms_where(self.means <= sides.unsqueeze(-1))
-        density = (self.cdf(sides) - atoms).diff(dim=0)[0].relu() / (2 * step)
+        density = ((self.cdf(sides) if self._refined else self._cdf(sides)) - atoms).diff(dim=0)[
+            0
+        ].relu() / (2 * step)
         plain = (
             (self._atoms_where(self.means == x.unsqueeze(-1)) == 0) & own.isfinite() & (step > 0)
         )
@@ -219,6 +222,11 @@ class Outcomes(GaussianMixture):
 
     def _refines(self, x: Tensor) -> bool:
         return self._refined and 0 < x.numel() <= MOST_REFINED * self.error.numel()
+
+    def _solves(self, x: Tensor) -> bool:
+        """In more dimensions, a few probabilities are still worth points of their own."""
+        curved = self._solver is not None and self._ends is not None
+        return self._refines(x) or (curved and 0 < x.numel() <= MOST_SAMPLED * self.error.numel())
 
     @cached_property
     def _slack(self) -> Tensor:

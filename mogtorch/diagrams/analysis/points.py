@@ -32,8 +32,11 @@ RUNS = 2048
 # Errors are measured at this many quantiles, and stated as this many standard errors.
 LEVELS = 255
 STANDARD_ERRORS = 4
+# With many variables there are fewer points: about this many numbers for a scenario.
+MOST_NUMBERS = 1 << 25
+FEWEST = 1 << 10
 # Numbers held at once while drawing.
-BLOCK = 1 << 22
+BLOCK = 1 << 24
 
 
 class Points:
@@ -78,6 +81,7 @@ class Points:
     def drawn(self, count: int) -> tuple[Tensor, Tensor]:
         """Values, `(wanted, scenarios, SCRAMBLES, count)`, and weights that sum to 1 in each scramble."""
         space, k = current(), max(1, len(self.smooth))
+        count = min(count, max(FEWEST, 1 << (MOST_NUMBERS // (SCRAMBLES * k)).bit_length() - 1))
         space.admit([Variable("the distribution's points", SCRAMBLES * count), SCENARIO])
         scrambles, tilt = Scrambles(k, stream=0), self._tilt(k)
         most = BLOCK // (SCRAMBLES * max(16, len(self.conditionals) * space.scenarios))

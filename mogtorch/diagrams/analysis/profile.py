@@ -22,7 +22,7 @@ class RiskProfile(Outcomes):
         """P(value < 0)."""
         if self._refined:
             return self._chance(self._tensor(0.0), "below", strict=True).to(self.dtype)
-        return self.cdf(0.0) - (self.point_masses.probs * (self.means == 0)).sum(-1)
+        return self._cdf(self._tensor(0.0)) - (self.point_masses.probs * (self.means == 0)).sum(-1)
 
     def expected_shortfall(self, level: Any = 0.05) -> Tensor:
         """The mean value in the worst `level` of outcomes."""

@@ -14,6 +14,7 @@ from mogtorch.diagrams.analysis.posterior import Posterior
 from mogtorch.diagrams.analysis.solution import Solution
 from mogtorch.diagrams.analysis.wording import number, shown
 from mogtorch.diagrams.model.expressions import Parameter
+from mogtorch.diagrams.model.linearity import is_linear
 from mogtorch.diagrams.model.nodes import (
     Chance,
     Compound,
@@ -89,31 +90,49 @@ class Tornado(Displayed):
 
 
 def tornado(question: Question, inputs: Any) -> Tornado:
-    """One solve, with a scenario for the base and for each end of each input."""
+    """One solve, with a scenario for the base and for each end of each input.
+
+    Where there are formulas or shapes, each node has a solve of its own. Known in every scenario
+    of that, it is one dimension fewer; known in some, it would be a dimension in all.
+    """
     _require_one_scenario(question, "a tornado")
+    question = replace(question, gradients=False)
     swings = _swings(question, inputs)
-    count = 1 + sum(map(len, swings.values()))
+    curved = not is_linear(question.graph.nodes.values())
+    apart = [source for source in swings if curved and isinstance(source, Node)]
+    together = {source: points for source, points in swings.items() if source not in apart}
+    base, choice, rows = _swung(question, together, with_base=True)
+    for source in apart:
+        rows += _swung(question, {source: swings[source]}, with_base=False)[2]
+    rows.sort(key=lambda row: -math.inf if math.isnan(row.width) else -row.width)
+    return Tornado(base, choice, tuple(rows))
+
+
+def _swung(
+    question: Question, swings: Mapping[Parameter | Node, Sequence[State]], with_base: bool
+) -> tuple[float, State | None, list[Swing]]:
+    """The first scenario's worth and option, and each input's swing."""
+    count = with_base + sum(map(len, swings.values()))
     parameters: dict[Any, Any] = {}
     evidence: dict[Any, Any] = {}
-    first = 1
+    first = int(with_base)
     for source, points in swings.items():
         base = _base(question, source) if isinstance(source, Parameter) else None
         column = [base] * first + list(points) + [base] * (count - first - len(points))
         (parameters if isinstance(source, Parameter) else evidence)[source] = column
         first += len(points)
-    solution = Solution(replace(question, gradients=False).setting(parameters).given(evidence))
+    solution = Solution(question.setting(parameters).given(evidence))
     worths = solution.certainty_equivalent.expand(count).tolist()
     opening = opening_decision(question)
     choices = np.resize(solution.decide(opening), count).tolist() if opening else [None] * count
-    rows, first = [], 1
+    rows, first = [], int(with_base)
     for source, points in swings.items():
         ends = sorted(range(len(points)), key=lambda at: worths[first + at])
         low, high = (ends[0], ends[-1]) if isinstance(source, Chance) else (0, 1)
         results: Any = (table[first + at] for table in (worths, choices) for at in (low, high))
         rows.append(Swing(source.name, points[low], points[high], *results))
         first += len(points)
-    rows.sort(key=lambda row: -math.inf if math.isnan(row.width) else -row.width)
-    return Tornado(worths[0], choices[0], tuple(rows))
+    return worths[0], choices[0], rows
 
 
 def switch_points(

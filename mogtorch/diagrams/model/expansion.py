@@ -35,6 +35,7 @@ from mogtorch.errors import InputError
 
 # A function of discrete nodes alone is worked out as a table, if that has no more cells than this.
 LARGEST_TABLE = 1 << 14
+LONGEST_INPUT = 4
 
 
 @dataclass
@@ -56,7 +57,8 @@ class Expansion:
     renamed: Mapping[Variable, Variable] = field(default_factory=dict)
     done: dict[ex.Expression, Polynomial] = field(default_factory=dict)
     own_scales: dict[Node, Polynomial] = field(default_factory=dict)
-    # The results that may be NaN, and the name of the node that is being read.
+    # The results of operations, those that may be NaN, and the name of the node that is being read.
+    results: set[Variable] = field(default_factory=set)
     partial: set[Variable] = field(default_factory=set)
     owner: str = ""
     # The node whose probabilities are being read. Each of its cases counts, so none is guarded.
@@ -104,6 +106,7 @@ class Expansion:
         if not operation.continuous and cells <= LARGEST_TABLE:
             return Polynomial.constant(operation.value({}))
         self.define(variable := Variable(self.owner), operation)
+        self.results.add(variable)
         if function.fault or not self.partial.isdisjoint(operation.continuous):
             self.partial.add(variable)
         return Polynomial.of(variable)
@@ -163,6 +166,8 @@ class Expansion:
         if isinstance(part, ex.Negative):
             return operands[0] * -1.0
         label = Label(self.owner, part)
+        if isinstance(part, ex.Call | ex.Power) or all(own.degree for own in operands):
+            operands = [self._condensed(*pair) for pair in zip(part.operands, operands, strict=True)]
         if isinstance(part, ex.Call):
             return self.applied(part.function, *operands, label=label)
         left, right = operands
@@ -178,6 +183,12 @@ class Expansion:
         if left.degree and right.degree:
             return self.applied(functions.PRODUCT, left, right, label=label)
         return left * right
+
+    def _condensed(self, part: ex.Expression, polynomial: Polynomial) -> Polynomial:
+        """A long sum of results as one result, or a loop would carry all its past in every step."""
+        if len(polynomial.continuous & self.results) > LONGEST_INPUT:
+            polynomial = self.done[part] = self.applied(functions.SAME, polynomial)
+        return polynomial
 
     def _table(self, data: Tensor | np.ndarray, given: Sequence[DiscreteNode]) -> Polynomial:
         if isinstance(data, np.ndarray) and not data.ndim:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -118,6 +119,7 @@ def as_mixture(source: Any) -> tuple[ShapedMixture, torch.dtype, bool]:
 
 def as_shape(source: Any) -> ex.Expression:
     """A shape, or the cases of several."""
+    source = ex.as_expression(source) if isinstance(source, Real) else source
     if isinstance(source, ex.Cases):
         return ex.Cases(source.node, [as_shape(branch) for branch in source.operands])
     if isinstance(source, ex.Faulty) and not isinstance(source, ex.Word):

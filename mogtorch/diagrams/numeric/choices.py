@@ -101,7 +101,7 @@ class Choice(Part):
 
     def switches(self, nested: bool = False) -> Iterator[Table]:
         if self.bounds is None and not self.continuous:
-            yield _leads(self.body.evaluate(LEAD_TOLERANCE).value, self.variable)
+            yield leads(self.body.evaluate(LEAD_TOLERANCE).value, self.variable)
         yield from self.body.switches(nested)
 
     @property
@@ -159,7 +159,7 @@ class Following(Part):
         yield from body.switches(nested)
 
 
-def _leads(worths: Table, decision: Variable) -> Table:
+def leads(worths: Table, decision: Variable) -> Table:
     """How far each option is ahead of the best other one. Of two, the first says it all."""
     if decision not in worths.axes:
         return Table.number(0)

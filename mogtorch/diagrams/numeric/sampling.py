@@ -13,7 +13,7 @@ from mogtorch.diagrams.algebra.tables import Table
 from mogtorch.diagrams.algebra.variables import SCENARIO, Cell, Variable
 from mogtorch.diagrams.algebra.weights import Weights
 from mogtorch.diagrams.algebra.workspace import current
-from mogtorch.diagrams.numeric.computations import steps_in
+from mogtorch.diagrams.numeric.computations import Computation, steps_in
 from mogtorch.diagrams.numeric.formulas import (
     Change,
     Estimate,
@@ -39,6 +39,8 @@ from mogtorch.distributions.gaussians import normal_cdf
 # The error that is aimed at unless the user names one, and its number of standard errors.
 TOLERANCE = 1e-4
 STANDARD_ERRORS = 3
+# The logarithm of a weight alone is worked out to the tolerance times this.
+WEIGHT_SCALE = 10.0
 # For integrals inside the body.
 INNER_TOLERANCE = 1e-5
 # Points in each scramble: for a trial, inside a search, and for a gradient.
@@ -46,10 +48,10 @@ TRIAL, SEARCH, GRADIENT = 256, 1024, 4096
 # Points times terms that one integral may spend, which is about a second's work. A tolerance that
 # the user names gets more.
 BUDGET = 2e8
-MORE = 8
+MORE = 4
 # What refining an inner integral multiplies its first cost by.
 REFINEMENT = 8
-# So does, by one doubling, an error that is still this many times too large.
+# So does, by two doublings, an error that is still this many times too large.
 POOR = 8.0
 # A trial that is this far from its tolerance tries to split its points at a switch. That is kept
 # if it cuts the error this many times, since each point then costs several.
@@ -162,6 +164,11 @@ class _Run:
         self.proposal: Tilt | Split | Focus = Tilt()
         self.order: Tensor | None = None
         self.count = SEARCH
+        # With no value to average, the error is that of the weight's logarithm.
+        self.only_weighs = all(
+            isinstance(x, Computation) or (isinstance(x, Formula) and not x.polynomial.terms)
+            for x in part.body.walk()
+        )
         self.width = self.cells * part.body.width
         cases = self.width / (part.body.cost * (space.scenarios if SCENARIO in self.axes else 1))
         terms = sum(1 for _ in part.body.leaves()) * math.sqrt(cases)
@@ -186,6 +193,8 @@ class _Run:
         self.count, blocks = TRIAL, self.blocks(0, TRIAL)
         level, error, log_mass = self.summary(blocks)
         size = self.largest(level.abs().clamp(spread / 10, spread))
+        if self.only_weighs:
+            size = torch.full_like(size, WEIGHT_SCALE)
         allowed = (space.tolerance or TOLERANCE) * space.leeway * size
         if bool((error > FAR_OFF * allowed).any()) and (split := self.split(trial, error, allowed)):
             blocks, self.work = split, self.work * (SECANT_STEPS + 2)
@@ -194,7 +203,7 @@ class _Run:
         while True:
             level, error, log_mass = self.summary(blocks)
             poor = not space.tolerance and bool((error > POOR * allowed).any())
-            if not bool((error > allowed).any()) or 2 * self.count > most * (1 + poor):
+            if not bool((error > allowed).any()) or 2 * self.count > most * (1 + 3 * poor):
                 break
             blocks += self.blocks(self.count, self.count)
             self.count *= 2
@@ -218,19 +227,22 @@ class _Run:
         """Take the proposal whose trial has the least error, and give that trial.
 
         The candidates spread their points along the direction in which the integrand grows, or
-        along the nearest axis. Points that are spread in all directions find it for rare events.
+        along the nearest axis, or in all directions, which also finds the first for rare events.
         """
         uniform = Scrambles(self.dimensions, stream=2).uniform(0, TRIAL)
         wide = Tilt(spread=1 + min(1.0, 2.5 / math.sqrt(self.dimensions)))
-        found = _tilts(self, [plain, self.values(*wide(uniform))])
+        broad = self.values(*wide(uniform))
+        found = _tilts(self, [plain, broad])
         trials = [(Tilt(), plain), *((own, self.values(*own(uniform))) for own in found)]
+        trials.append((wide, broad))
         if found and abs(found[0].centre) > 1:  # far out, the first guess is rough
             again = _tilts(self, [trials[1][1]])[:1]
             trials += [(own, self.values(*own(uniform))) for own in again]
         spreads = torch.stack([self.deviations(own).abs().sum(1) for _, own in trials])
         errors = torch.stack([self.summary([self.block(own)])[1] for _, own in trials])
         # A trial that has missed what another found is not accurate, only blind.
-        misses = errors + (spreads.amax(0) / 2 - spreads).relu()
+        seen = (spreads - errors).amax(0).maximum(spreads.amax(0) / 8) * 0.7
+        misses = errors + (seen - spreads).relu()
         scores = (misses / self.largest(spreads.amax(0))).nan_to_num(0, 0, 0).amax(1)
         self.proposal, trial = trials[int(scores.argmin())]
         return trial
@@ -346,6 +358,8 @@ class _Run:
         level, log_mass = self.averaged(levels, logs)
         error = STANDARD_ERRORS * levels.std(1) / math.sqrt(SCRAMBLES)
         error = error + (level - levels.mean(1)).abs() + 1e-14 * level.abs()
+        if self.only_weighs:
+            error = STANDARD_ERRORS * (logs - log_mass.unsqueeze(1)).exp().std(1) * math.sqrt(SCRAMBLES)
         carried = torch.stack([own.carried for own in blocks]).mean(0)
         return level, error + carried, log_mass - math.log(SCRAMBLES * self.count)
 

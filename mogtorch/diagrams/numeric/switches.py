@@ -46,10 +46,8 @@ def find_roots(slices: Slices, scan: Tensor, precision: float) -> Roots:
         return Roots(cells[:0], cells[:0], scan[0, :0])
     values = slices.switches(cells, scan)
     switch, at, cell = _crossings(values[:, :-1], values[:, 1:]).nonzero().T
-    brackets = [
-        (switch, cell, *(scan[at + k, cell] for k in (0, 1)))
-        + tuple(values[switch, at + k, cell] for k in (0, 1))
-    ]
+    places = (scan[at + k, cell] for k in (0, 1))
+    brackets = [(switch, cell, *places, *(values[switch, at + k, cell] for k in (0, 1)))]
     switch, at, cell = _turns(values[:, :-2], values[:, 1:-1], values[:, 2:]).nonzero().T
     if len(cell):
         brackets += _across_turns(slices, Roots(switch, cell, scan[at, cell]), scan[at + 2, cell])

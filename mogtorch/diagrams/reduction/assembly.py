@@ -127,7 +127,7 @@ def _chance_nodes(
         network,
         expansion,
         Curves(shapes),
-        dict(question.evidence),
+        {x: own for x, own in question.evidence.items() if not isinstance(x, Decision)},
         graph.correlations,
         selectors,
         linear,
@@ -253,7 +253,8 @@ def _rule(assembly: Assembly, expansion: Expansion, node: Decision, plan: Plan) 
             anywhere = Table.number(1, torch.bool)
             action = Polynomial.constant(best_positions(scores.table(), variable, anywhere))
     else:
-        assert isinstance(node, RealDecision) and isinstance(plan, Expression)
+        assert isinstance(node, RealDecision)
+        assert isinstance(plan, Expression)
         action = plain.finite(plan, "the amount")
         action = action - Polynomial.constant(assembly.centres.get(variable, 0.0))
         if plan.degree > 1:

@@ -7,10 +7,11 @@ from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from mogtorch.diagrams.algebra.conditionals import Evidence, Gaussian, Likelihood, Scaling
+from mogtorch.diagrams.algebra.curves import Curve
 from mogtorch.diagrams.algebra.functions import Operation, Steps
 from mogtorch.diagrams.algebra.polynomials import Polynomial
 from mogtorch.diagrams.algebra.scores import Inverse
-from mogtorch.diagrams.algebra.tables import where
+from mogtorch.diagrams.algebra.tables import Table, where
 from mogtorch.diagrams.algebra.variables import Variable
 from mogtorch.diagrams.model.graph import ancestry
 from mogtorch.diagrams.numeric.computations import Computation, needed
@@ -18,6 +19,9 @@ from mogtorch.diagrams.numeric.formulas import Formula
 from mogtorch.diagrams.numeric.slices import inverse
 from mogtorch.diagrams.reduction.network import Network
 from mogtorch.diagrams.reduction.operations import reverse_arc
+
+# Noise is narrow if its std is below this share of the spread of one of the terms that it blurs.
+SHARP = 0.4
 
 
 class Conditioned(NamedTuple):
@@ -105,11 +109,10 @@ class _Solver:
                 continue
             own = self.definitions[variable]
             others = (outcome.continuous | gaussian.mean.continuous) - {variable}
-            if variable in self.ancestors(sorted(others)):
-                continue
             if isinstance(own, Operation):
-                self._invert(at, variable, own, others)
-            else:
+                self._sharpen(at, variable, own)
+                self._invert(at, variable, own)
+            elif variable not in self.ancestors(sorted(others)):
                 gaussian, self.definitions[variable] = reverse_arc(variable, own, gaussian, outcome)
                 self.seen[at] = _Seen(head, outcome, gaussian._replace(mean=gaussian.mean.pruned()))
 
@@ -123,14 +126,27 @@ class _Solver:
             and (variance.equals(0) & ~c.equals(0)).any()
         ]
 
-    def _invert(self, at: int, variable: Variable, own: Operation, others: set[Variable]) -> None:
+    def _sharpen(self, at: int, variable: Variable, own: Operation) -> None:
+        """Points would miss a narrow ridge of likelihood. So its noise is drawn as one more
+        variable, and the observation is then exact."""
+        head, outcome, (mean, variance) = self.seen[at]
+        others = (mean.continuous & self.definitions.keys()) - {variable}
+        if not isinstance(own.function, Curve) or len(others) < 2 or not variance.any():
+            return
+        low, high = (own.function(Table.number(z), own.inputs[1].table()) for z in (-1, 1))
+        spread = abs(mean.powers(variable)[1].table()) * (high - low) / 2
+        if (variance.sqrt() < spread * SHARP).all() and self._free_input(own, others) is not None:
+            self.definitions[noise := Variable(head.name)] = Gaussian(Polynomial(), variance)
+            self.seen[at] = _Seen(head, outcome - Polynomial.of(noise), Gaussian(mean, variance * 0.0))
+
+    def _invert(self, at: int, variable: Variable, own: Operation) -> None:
         head, outcome, (mean, variance) = self.seen[at]
         rest, factor, _ = mean.powers(variable)
         exact = variance.equals(0) & ~factor.table().equals(0)
-        if not exact.any() or (place := self._free_input(own, others)) is None:
-            return
         mask, share = where(exact, 1.0, 0.0), where(exact, inverse(factor.table()), 0.0)
-        target = (outcome - rest) * share
+        target = ((outcome - rest) * share).pruned()
+        if not exact.any() or (place := self._free_input(own, target.continuous)) is None:
+            return
         inputs = (*own.inputs[:place], target, *own.inputs[place + 1 :])
         found, slope = (Variable(variable.name) for _ in range(2))
         for result, each in enumerate((found, slope)):

@@ -7,16 +7,17 @@ import torch
 
 from mogtorch.diagrams.algebra.conditionals import Likelihood
 from mogtorch.diagrams.algebra.polynomials import CANCELLED, Polynomial, add
-from mogtorch.diagrams.algebra.tables import Table
-from mogtorch.diagrams.algebra.variables import Variable
+from mogtorch.diagrams.algebra.tables import Table, where
+from mogtorch.diagrams.algebra.variables import SCENARIO, Variable
 from mogtorch.diagrams.algebra.weights import Weights
+from mogtorch.diagrams.algebra.workspace import current
 from mogtorch.diagrams.model.graph import ancestry
-from mogtorch.diagrams.numeric.choices import Choice, Following
+from mogtorch.diagrams.numeric.choices import Choice, Following, leads
 from mogtorch.diagrams.numeric.formulas import Formula, Part
 from mogtorch.diagrams.numeric.joint import JointChoice, simplest
 from mogtorch.diagrams.numeric.noise import MOST_NESTED, directions
 from mogtorch.diagrams.numeric.quadrature import Integral
-from mogtorch.diagrams.numeric.sampling import is_sampled
+from mogtorch.diagrams.numeric.sampling import STANDARD_ERRORS, is_sampled
 from mogtorch.diagrams.numeric.slices import inverse
 from mogtorch.diagrams.numeric.tabulation import BestAmount, Tabulated
 from mogtorch.diagrams.reduction.hidden import averaged, take_linked
@@ -79,6 +80,7 @@ def _taken(
         own, shared = _relative_to_first(own, decision, network.risk_tolerance is None)
         others = others + Formula(shared)
         if not parts and not own.degree:
+            _note_regret(network, leads(own.table().over([decision]), decision))
             best = Polynomial.constant(best_positions(own.table(), decision, possible))
             chosen = Polynomial.constant(own.table().reduce(torch.amax, [decision]))
             return {decision: Rule(decision, best, possible)}, others + Formula(chosen)
@@ -90,6 +92,7 @@ def _taken(
     if bounds is not None and choice.nonlinear and not choice.continuous:
         rules, worth = _searched(network, choice, possible)
         return rules, others + worth
+    _note_regret(network)
     part_of_worth = _tabulated(network, choice) if bounds else choice
     if _too_deep(network, part_of_worth):
         return None
@@ -107,9 +110,21 @@ def _searched(network: Network, choice: Choice, possible: Table) -> tuple[Rules,
         amount, (fault, slack, _) = choice.best_amount(tolerance, steer=True)
         amounts = {choice.variable: amount}
     note_error(network, slack)
+    _note_regret(network)
     network.log_method("search for the best amount", amounts)
     rules = {x: Rule(x, Polynomial.constant(own), possible) for x, own in amounts.items()}
     return rules, choice.body.at(amounts) + Formula(Polynomial.constant(fault))
+
+
+def _note_regret(network: Network, gaps: Table | None = None) -> None:
+    """Options that points cannot tell apart may be taken in the wrong order, and lose their gap."""
+    if not network.sampled or network.error is None:
+        return
+    regret = network.error / STANDARD_ERRORS
+    if gaps is not None:
+        close = (abs(gaps) > 0) & (abs(gaps) < network.error * 2)
+        regret = where(close.reduce(torch.amax, set(close.axes) - {SCENARIO}), regret, 0.0)
+    current().remarks.regrets.append(regret.laid_out([SCENARIO]))
 
 
 def _or_zero(table: torch.Tensor) -> torch.Tensor:

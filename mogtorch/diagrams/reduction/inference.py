@@ -30,6 +30,8 @@ POOL = 1 << 17
 FEWEST_IN_POOL = 1 << 12
 # With weights that are worth fewer equal points than this, draws come with a warning.
 THIN = 300
+# So does evidence whose log probability has a larger error than this.
+ROUGH_WEIGHT = 0.02
 
 Conditional = tuple[Variable, Gaussian | Weights | Chances | Operation | None]
 
@@ -156,7 +158,14 @@ def _likelihood(own: Conditioned) -> Factor:
     """Of the group's children, given its discrete parents."""
     body = own.around(Formula.of())
     whole = integrated(body, own.used(body), None)
-    weights = whole.evaluate(tolerance_for(whole)).weight
+    _, error, weights = whole.evaluate(tolerance_for(whole))
+    if (error > ROUGH_WEIGHT).any():
+        warn(
+            f"the evidence on {terminal.listed([x.name for x in own.heads], 5)} is so sharp that "
+            f"its log probability is only known within {error.data.amax().item():.1g}, and what "
+            "follows from it is rough; give those nodes more noise, or observe fewer at once",
+            DiagramWarning,
+        )
     assert weights is not None
     if own.unsolved and not weights.possible.reduce(torch.amax, weights.axes - {SCENARIO}).all():
         raise InputError(

@@ -23,12 +23,16 @@ TOLERANCES = (1e-10, 1e-10, 1e-8, 1e-5)
 ROUGH_TOLERANCE = 1e-4
 # Points that only have to find a policy may leave this many times the error.
 POLICY_LEEWAY = 3.0
+# And once it is found, this many, since it is valued afresh and only a fault would count here.
+DISCARDED = 1e3
 
 
 def tolerance_for(part: Part) -> float:
     """A given tolerance is for a whole integral, and so each of its panels gets less."""
+    if current().leeway >= DISCARDED:
+        return 1e-2
     if (given := current().tolerance) is not None:
-        return max(given / 4, 1e-13)
+        return max(given / 20, 1e-13)
     if any(step.function.rough for step in steps_in(part)):
         return ROUGH_TOLERANCE
     return TOLERANCES[min(len(part.dimensions), MOST_NESTED)]
@@ -76,7 +80,11 @@ def note_error(network: Network, error: Table) -> None:
 
 def _evaluated(network: Network, bodies: list[Formula]) -> Iterator[Table]:
     network.sampled |= any(map(is_sampled, bodies))
-    with replace(current(), leeway=POLICY_LEEWAY if network.choosing else 1.0).active():
+    space = current()
+    leeway = (
+        POLICY_LEEWAY if network.choosing else DISCARDED if space.remarks.sampled else space.leeway
+    )
+    with replace(space, leeway=leeway).active():
         estimates = evaluate_all(bodies, [tolerance_for(body) for body in bodies])
     for body, (value, error, _) in zip(bodies, estimates, strict=True):
         if body.dimensions or error.any():

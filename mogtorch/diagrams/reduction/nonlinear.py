@@ -151,8 +151,8 @@ def _draw(network: Network, variables: list[Variable]) -> None:
         network.log("remove by expectation", variable)
     part = Computation(tuple(steps), body, tuple(weights))
     part = part.map(lambda polynomial: polynomial.map(lambda table: table.renamed(copies)))
-    if len(body.parts) == 1 and not body.polynomial.terms:
-        if isinstance(inner := part.body.parts[0], Computation):  # one level, however many draws
-            likelihoods = part.likelihoods + inner.likelihoods
-            part = Computation(part.steps + inner.steps, inner.body, likelihoods)
+    inner = part.body.parts[0] if len(body.parts) == 1 and not body.polynomial.terms else None
+    if isinstance(inner, Computation):  # one level, however many draws
+        likelihoods = part.likelihoods + inner.likelihoods
+        part = Computation(part.steps + inner.steps, inner.body, likelihoods)
     network.value.add(Formula.of(part))

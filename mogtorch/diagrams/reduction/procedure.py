@@ -42,8 +42,9 @@ def reduce_network(network: Network, followed: Mapping[Variable, Choice]) -> Red
         rules |= found
         if may_be_unbounded(decision, left):
             unbounded.append(decision)
-        network.value.add(settle(network, left))
+        network.choosing &= stage != first_free
         current().remarks.sampled |= network.sampled and decision not in followed
+        network.value.add(settle(network, left))
     network.now, network.choosing = AT_ONCE, False
     evidence = [network.rank[x] for x in network.chance_nodes if not network.hidden(x)]
     _remove_later_nodes(network, waiting, max(evidence, default=()))

@@ -11,7 +11,9 @@ from mogtorch.diagrams.algebra.polynomials import Polynomial, as_table
 from mogtorch.diagrams.algebra.tables import Table, where
 from mogtorch.diagrams.algebra.variables import SCENARIO, Variable
 from mogtorch.diagrams.algebra.workspace import Remarks, current
+from mogtorch.diagrams.model.evidence import Finding
 from mogtorch.diagrams.model.nodes import Node
+from mogtorch.diagrams.numeric.sampling import TOLERANCE
 from mogtorch.diagrams.reduction.assembly import Assembly, assemble
 from mogtorch.diagrams.reduction.inference import Inference
 from mogtorch.diagrams.reduction.network import Step
@@ -25,6 +27,7 @@ LOSS_OF_DIGITS = 1e5
 GUIDED_ROUNDS = 1
 # An answer near 0 cannot meet a relative tolerance, so the second try asks at most this much more.
 MOST_TIGHTENING = 30.0
+MOST_LEEWAY = 5.0
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Answer:
 def solve(question: Question, centres: dict[Variable, Table] | None = None) -> Answer:
     """Parts can cancel, so if the whole misses a given tolerance they are asked for more."""
     answer, tolerance = _valued(question, centres), current().tolerance
-    if tolerance is None or answer.error is None:
+    if tolerance is None or answer.error is None or answer.remarks.regrets:
         return answer
     excess = (answer.error / abs(answer.worth)).data.detach().nan_to_num(
         0, 0
@@ -70,11 +73,14 @@ def _valued(question: Question, centres: dict[Variable, Table] | None) -> Answer
         answer = replace(answer, worth=answer.worth.map(torch.Tensor.detach))
     if not answer.remarks.sampled:
         return answer
-    with replace(current(), draw=current().draw + 1).active():
-        valued = _reduced(following(question, answer.rules), answer.centres)
-    # Options that the first points could not tell apart may have been taken in the wrong order.
-    regrets = (Table(own, (SCENARIO,)) for own in answer.remarks.regrets)
-    error = sum(regrets, (answer.error or Table.number(0)) / 3) + (valued.error or 0.0)
+    regret = sum((Table(own, (SCENARIO,)) for own in answer.remarks.regrets), Table.number(0))
+    # There is no point in valuing a policy much more closely than it was found.
+    share = (regret / abs(answer.worth)).data.detach().nan_to_num(0, 0).amin().item()
+    leeway = min(max(1.0, share / (2 * (current().tolerance or TOLERANCE))), MOST_LEEWAY)
+    with replace(current(), draw=current().draw + 1, leeway=leeway).active():
+        valued = _reduced(_decided(question, answer), answer.centres)
+    error = regret + (valued.error or 0.0)
+    valued.remarks.regrets = [own for own in answer.remarks.regrets if bool(own.any())]
     valued.remarks.undefined |= answer.remarks.undefined
     for name, size in answer.remarks.tails.items():
         valued.remarks.tail(name, size, name in answer.remarks.cut)
@@ -92,6 +98,23 @@ def following(question: Question, rules: Mapping[Variable, Rule]) -> Question:
     decisions = question.graph.decisions
     plans: dict[Node, Plan] = {x: rules[x.variable] for x in decisions if x.variable in rules}
     return replace(question, plans=plans)
+
+
+def _decided(question: Question, answer: Answer) -> Question:
+    """A decision that always does the same is fixed, so that no other option is integrated."""
+    fixed = {}
+    for node in question.graph.decisions:
+        rule = answer.rules.get(node.variable)
+        if rule and isinstance(rule.action, Polynomial) and not rule.variables and not rule.centres:
+            action = rule.action.table().map(lambda x: x.nan_to_num(0))
+            data = (
+                action.laid_out([SCENARIO]).view(current().batch_shape)
+                if action.axes
+                else action.data
+            )
+            fixed[node] = Finding(data.long() if node.variable.size else data, partial=False)
+    followed = following(question, answer.rules)
+    return replace(followed.given(fixed), footprint=question.footprint)
 
 
 def _reduced(
