@@ -315,7 +315,19 @@ NAMED = {
         *(Elementwise(name, getattr(torch, name), fault="is not a number") for name in _PARTIAL),
     )
 }
-_OTHERS = SAME, PRODUCT, QUOTIENT, POWER, WHOLE_POWER, BOTH, EITHER, NEITHER, SPREAD, BOUNDED, NAMES_ONE
+_OTHERS = (
+    SAME,
+    PRODUCT,
+    QUOTIENT,
+    POWER,
+    WHOLE_POWER,
+    BOTH,
+    EITHER,
+    NEITHER,
+    SPREAD,
+    BOUNDED,
+    NAMES_ONE,
+)
 
 
 def _built_in(name: str) -> Elementwise:

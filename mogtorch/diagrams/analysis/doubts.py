@@ -27,7 +27,10 @@ def with_tails_checked(question: Question, answer: Answer) -> Answer:
 
     Where a tail had to be cut, or the answer moves much, the move counts as error.
     """
-    least = MOVED / 3 * answer.worth.data.detach().abs().nan_to_num(math.inf).amin().item()
+    scale = apply(
+        torch.maximum, abs(answer.worth) * (MOVED / 3), (answer.error or Table.number(0)) * 10
+    )
+    least = scale.data.detach().nan_to_num(math.inf).amin().item()
     tails = [name for name, size in answer.remarks.tails.items() if size >= least]
     if not tails:
         return answer

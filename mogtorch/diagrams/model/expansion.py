@@ -76,8 +76,15 @@ class Expansion:
     def quadratic(self, expression: ex.Expression) -> Polynomial:
         """With products and squares multiplied out, where nothing but sums stands above them."""
         done: dict[ex.Expression, Polynomial] = {}
-        for part in _walk(expression, done.__contains__, _passes_on_squares):
-            if _passes_on_squares(part):
+
+        def descends(part: ex.Expression) -> bool:
+            """Not into a step of a loop that a later step has made a result of already."""
+            return _passes_on_squares(part) and not (part.degree > 2 and part in self.done)
+
+        for part in _walk(expression, done.__contains__, descends, expression.degree > 2):
+            if not descends(part) and part in self.done and part.degree > 2:
+                done[part] = self.done[part]
+            elif _passes_on_squares(part):
                 done[part] = self._linear(part, [done[operand] for operand in part.operands])
             elif part.degree > 1 and (isinstance(part, ex.Product) or _exponent(part) == 2):
                 factors = part.operands if isinstance(part, ex.Product) else part.operands[:1]
@@ -167,7 +174,9 @@ class Expansion:
             return operands[0] * -1.0
         label = Label(self.owner, part)
         if isinstance(part, ex.Call | ex.Power) or all(own.degree for own in operands):
-            operands = [self._condensed(*pair) for pair in zip(part.operands, operands, strict=True)]
+            operands = [
+                self._condensed(*pair) for pair in zip(part.operands, operands, strict=True)
+            ]
         if isinstance(part, ex.Call):
             return self.applied(part.function, *operands, label=label)
         left, right = operands
@@ -231,6 +240,7 @@ def _walk(
     expression: ex.Expression,
     is_done: Callable[[ex.Expression], bool],
     descends: Callable[[ex.Expression], bool] = lambda part: True,
+    backward: bool = False,
 ) -> Iterator[ex.Expression]:
     """The parts that are not done, operands first. The caller does each as it comes."""
     pending = [(expression, False)]
@@ -242,7 +252,7 @@ def _walk(
             yield part
         else:
             pending.append((part, True))
-            pending.extend((operand, False) for operand in reversed(part.operands))
+            pending.extend((operand, False) for operand in part.operands[:: 1 if backward else -1])
 
 
 def _exponent(part: ex.Expression) -> int | None:

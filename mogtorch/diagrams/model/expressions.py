@@ -33,6 +33,8 @@ class Expression:
     # Whether it is worth 1 or 0 by its making, and whether it is a node or a parameter.
     is_condition = False
     is_named = False
+    # Whether it is a factor of some product, or the input of some function.
+    is_input = False
 
     def __add__(self, other: Any) -> "Expression":
         return Sum([self, as_expression(other)])
@@ -205,7 +207,9 @@ class Parameter(Constant):
 class Sum(Expression):
     def __init__(self, terms: Sequence[Expression]) -> None:
         first = terms[0]
-        self.operands = (*(first.operands if isinstance(first, Sum) else [first]), *terms[1:])
+        # A running total that a formula also takes stays whole, so that it is worked out once.
+        flat = isinstance(first, Sum) and not (first.is_input and first.degree > 2)
+        self.operands = (*(first.operands if flat else [first]), *terms[1:])
         self.degree = max(term.degree for term in terms)
 
 
@@ -217,6 +221,7 @@ class Negative(Expression):
 class Product(Expression):
     def __init__(self, left: Expression, right: Expression) -> None:
         self.operands = left, right
+        left.is_input = right.is_input = True
         self.degree = min(left.degree + right.degree, NOT_POLYNOMIAL)
 
 
@@ -250,6 +255,8 @@ class Cases(Expression):
 class Call(Expression):
     def __init__(self, function: Function, *operands: Any) -> None:
         self.function, self.operands = function, tuple(map(as_expression, operands))
+        for operand in self.operands:
+            operand.is_input = True
         self.degree = NOT_POLYNOMIAL if any(operand.degree for operand in self.operands) else 0
 
 

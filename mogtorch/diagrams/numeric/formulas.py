@@ -16,7 +16,7 @@ from mogtorch.diagrams.algebra.weights import Weights
 
 Change = Callable[[Polynomial], Polynomial]
 # What one more dimension of quadrature multiplies a part's cost by, roughly.
-POINTS_PER_DIMENSION = 16
+POINTS_PER_DIMENSION = 40
 
 
 class Estimate(NamedTuple):

@@ -42,6 +42,8 @@ OUTER_EDGE = 37.0
 # A formula's tail that never dies away is cut at this score, which has a probability of 1e-9.
 # Beyond it, a formula may also be undefined.
 CUT = 5.998
+# To this tolerance or a looser one, a formula starts with no panel past the cut.
+NEAR_ENOUGH = 1e-6
 # Trimming leaves these. They differ, or the two tails of a Cauchy variable would cancel.
 TRIMMED = (-FAR, FAR - 0.14)
 # A far tail that holds more than this share of an integral is worth a remark.
@@ -244,7 +246,8 @@ def _first_edges(slices: Slices, averse: bool) -> tuple[Tensor, Roots]:
     """`(k, cells)`: the usual edges, and one on each switch and on each narrow feature's peak."""
     usual: tuple[float, ...] = (-OUTER_EDGE, *EDGES, OUTER_EDGE) if averse else EDGES
     if slices.body.nonlinear:
-        usual = (EDGES[0], -CUT, *EDGES[1:-1], CUT, EDGES[-1])
+        usual = (-CUT, *EDGES[1:-1], CUT)
+        usual = (EDGES[0], *usual, EDGES[-1]) if slices.tolerance < NEAR_ENOUGH else usual
         usual = (TRIMMED[0], *EDGES[1:-1], TRIMMED[1]) if current().trimmed else usual
     column = torch.tensor(usual, dtype=torch.float64, device=current().device).unsqueeze(1)
     scan = torch.linspace(EDGES[0], EDGES[-1], SCAN, dtype=column.dtype, device=column.device)

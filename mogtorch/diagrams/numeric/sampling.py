@@ -50,7 +50,7 @@ TRIAL, SEARCH, GRADIENT = 256, 1024, 4096
 BUDGET = 2e8
 MORE = 4
 # What refining an inner integral multiplies its first cost by.
-REFINEMENT = 8
+REFINEMENT = 3
 # So does, by two doublings, an error that is still this many times too large.
 POOR = 8.0
 # A trial that is this far from its tolerance tries to split its points at a switch. That is kept
@@ -359,7 +359,9 @@ class _Run:
         error = STANDARD_ERRORS * levels.std(1) / math.sqrt(SCRAMBLES)
         error = error + (level - levels.mean(1)).abs() + 1e-14 * level.abs()
         if self.only_weighs:
-            error = STANDARD_ERRORS * (logs - log_mass.unsqueeze(1)).exp().std(1) * math.sqrt(SCRAMBLES)
+            error = (
+                STANDARD_ERRORS * (logs - log_mass.unsqueeze(1)).exp().std(1) * math.sqrt(SCRAMBLES)
+            )
         carried = torch.stack([own.carried for own in blocks]).mean(0)
         return level, error + carried, log_mass - math.log(SCRAMBLES * self.count)
 

@@ -137,7 +137,9 @@ class _Solver:
         spread = abs(mean.powers(variable)[1].table()) * (high - low) / 2
         if (variance.sqrt() < spread * SHARP).all() and self._free_input(own, others) is not None:
             self.definitions[noise := Variable(head.name)] = Gaussian(Polynomial(), variance)
-            self.seen[at] = _Seen(head, outcome - Polynomial.of(noise), Gaussian(mean, variance * 0.0))
+            self.seen[at] = _Seen(
+                head, outcome - Polynomial.of(noise), Gaussian(mean, variance * 0.0)
+            )
 
     def _invert(self, at: int, variable: Variable, own: Operation) -> None:
         head, outcome, (mean, variance) = self.seen[at]

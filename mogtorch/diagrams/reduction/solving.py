@@ -127,13 +127,17 @@ def _reduced(
         assembly = assemble(question, centres, purpose="mean")
         network = assembly.network
         network.guides = {x: rule.expanded().act for x, rule in (guides or {}).items()}
+        curved = bool(network.operations)
         possible = Inference(network).possible
         reduced = reduce_network(network, assembly.followed)
     rules = _all_rules(assembly, reduced.rules)
     if centres is None and any(value.degree > 1 for value in assembly.values.values()):
         with torch.no_grad():
             typical = _typical_point(assembly, rules)
-            lossy = _size_of_squares(assembly, typical) > abs(reduced.worth) * LOSS_OF_DIGITS
+            squares = _size_of_squares(assembly, typical)
+            lossy = squares > abs(reduced.worth) * LOSS_OF_DIGITS
+            if network.error is not None and curved:  # integration may have lost more already
+                lossy = lossy & (squares * 1e-13 > network.error)
         if lossy.any():
             own = {node.variable for node in question.graph.nodes.values()}
             return _reduced(question, {x: c for x, c in typical.items() if x in own and not x.size})
