@@ -192,10 +192,8 @@ def main() -> None:
         f"\nAt the default tolerance: median {np.median(times):.2f} s, mean {times.mean():.2f} s,"
     )
     print(f"  longest {times.max():.1f} s; {(times < 1).sum()} of {len(times)} take under a second")
-    print(
-        f"To 0.1%: {np.median(ratios):.0f} times as fast at the median, {ratios.mean():.0f} at the mean,"
-    )
-    print(f"  and slower on {(ratios < 1).sum()}")
+    print(f"To 0.1%: {np.median(ratios):.1f} times as fast at the median,")
+    print(f"  {ratios.mean():.0f} at the mean, and slower on {(ratios < 1).sum()}")
 
 
 if __name__ == "__main__":

@@ -230,7 +230,7 @@ class Diagram:
             evidence: As for `posterior`. Every decision knows it.
             risk_tolerance: Utility is `-exp(-value / risk_tolerance)`; with None, the value.
             policy: What some decisions must do, by name: an option or amount; an expression of
-                what the decision knows; a dict with a score for each option; or a solution's policy.
+                what the decision knows; a dict with a score for each option; or a solved policy.
             parameters: Other values for named parameters.
             tolerance: The relative error to aim at, where there is no closed form.
             seed: Picks the scrambles of any Sobol points. The same call gives the same answer.

@@ -43,7 +43,7 @@ class ShapedMixture(NamedTuple):
             torch.cat([own.means, values], -1),
             torch.cat([own.stds, torch.zeros_like(probs)], -1),
         )
-        return ShapedMixture(*(table.gather(-1, order) for table in tables), *transform.parameters)
+        return ShapedMixture._make([*(x.gather(-1, order) for x in tables), *transform.parameters])
 
     @staticmethod
     def plain(weights: Tensor, means: Tensor, stds: Tensor) -> "ShapedMixture":
@@ -78,7 +78,7 @@ class ShapedMixture(NamedTuple):
         used = (self.weights > 0).reshape(-1, self.weights.shape[-1]).any(0)
         if bool(used.all()):
             return self
-        return ShapedMixture(*(table[..., used] for table in self[:3]), *self[3:])
+        return ShapedMixture._make([*(table[..., used] for table in self[:3]), *self[3:]])
 
     def components(self) -> "ShapedMixture":
         """Each Gaussian alone, along one more batch axis."""

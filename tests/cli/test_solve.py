@@ -84,7 +84,7 @@ def test_a_mistake_is_one_line(run, arguments, message):
     assert message in err
 
 
-@pytest.mark.parametrize("name", ["wildcatter", "drug_trial", "wind_farm"])
+@pytest.mark.parametrize("name", ["wildcatter", "drug_trial", "wind_farm", "product_launch"])
 def test_the_examples_reports(run, name):
     assert run("solve", ROOT / "examples" / f"{name}.toml", "--report", "r.html")[0] == 0
     page = Path("r.html").read_text()

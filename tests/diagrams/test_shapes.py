@@ -91,7 +91,7 @@ def test_a_fit_keeps_its_transform_atoms_and_selector(rain, tmp_path):
     close(seen.log_evidence, own.log_prob(points), 1e-6)
     close(seen["x.selector"].probs[:, 1:], own.component_probs(points)[:, :-1], 1e-6)
     assert d.sample(2000, seed=0)["x"].min() == 0
-    with pytest.raises(mt.InputError, match="'x' = -1.0 is impossible"):
+    with pytest.raises(mt.InputError, match=r"'x' = -1\.0 is impossible"):
         d.posterior({"x": -1})
 
 

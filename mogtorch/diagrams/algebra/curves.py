@@ -122,7 +122,7 @@ class Curve(Function):
     def edges(self, at: int, *known: Table) -> list[Table]:
         x, rows = known
         ends = (end for end in self.support.T if bool(end.isfinite().any()))
-        return [x - rows.map(lambda own, end=end: end[own.long()]) for end in ends]
+        return [x - rows.pick(end) for end in ends]
 
     def score(self, x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The score of each value and its slope; both are 0 outside the support."""
@@ -196,13 +196,13 @@ class Curve(Function):
         zero = len(EDGES) - 1
         with torch.no_grad():
             x = self._quantiles(edges)
-        scale = Scale(
-            *self.support.T, x[:, zero], (x[:, zero + 1] - x[:, zero - 1]).clamp(min=1e-300)
-        )
+        lower, upper = self.support.T
+        scale = Scale(lower, upper, x[:, zero], (x[:, zero + 1] - x[:, zero - 1]).clamp(min=1e-300))
         by_row = Scale(*(table.unsqueeze(1) for table in scale))
         y = by_row.forward(x)[0].detach()
         slopes = y.diff(dim=1) / edges.diff(dim=1)
-        reaches, ends = [], []
+        reaches: list[Tensor] = []
+        ends: list[Tensor] = []
         for own in (slopes[:, :zero].flip(1), slopes[:, zero:]):
             sound = ((own > 0) & own.isfinite()).cumprod(1).sum(1, keepdim=True)
             # The last quantile before they give out is usually noise.
@@ -218,7 +218,7 @@ class Curve(Function):
             near = z.flatten(1).clamp(-reaches[0], reaches[1])
             x, beyond = self._quantiles(near), z.flatten(1) - near
             y, slope = by_row.forward(x)
-            y = y + beyond * torch.where(beyond < 0, *ends)
+            y = y + beyond * torch.where(beyond < 0, ends[0], ends[1])
             allowed = _allowed(near) + 16 * EPS * (x * slope).detach().abs()
             return y.view_as(z)[rows, place].T, allowed.view_as(z)[rows, place].amax(1)
 

@@ -81,6 +81,10 @@ class Table:
     def map(self, function: Callable[[Tensor], Tensor]) -> "Table":
         return Table(function(self.data), self.axes)
 
+    def pick(self, entries: Tensor) -> "Table":
+        """The `entries` at the positions that this table holds."""
+        return Table(entries[self.data.long()], self.axes)
+
     def reduce(self, function: Callable[..., Tensor], axes: Collection[Variable]) -> "Table":
         """Apply a reduction along those of `axes` that the table has."""
         dims = [at for at, axis in enumerate(self.axes) if axis in axes]

@@ -52,7 +52,7 @@ def with_tails_checked(question: Question, answer: Answer) -> Answer:
 
 
 def check_leaks(question: Question, answer: Answer) -> None:
-    """Compare plain mixtures that stand in for bounded fits with the same ones cut at the bounds."""
+    """Compare plain mixtures that stand in for bounded fits with the same cut at the bounds."""
     leaking = [
         node
         for node in question.graph.nodes.values()

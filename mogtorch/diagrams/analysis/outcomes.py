@@ -57,7 +57,7 @@ class Expectations:
         return ex.Sum([node.expression for node in self.question.values])
 
     def of(self, expression: ex.Expression, checked: bool = False) -> Tensor:
-        """Its numbers may add axes to the batch. With `checked`, a tail that is cut is warned of."""
+        """Its numbers may add axes to the batch. With `checked`, a cut tail is warned of."""
         question = self.question.of_value(expression)
         with question.active():
             answer = solve(question, self.centres if checked else None)
@@ -98,6 +98,7 @@ class Outcomes(GaussianMixture):
             points, ends = Points(assembly, [value]), None
             curved = bool(assembly.network.operations or assembly.network.chances)
             refined = curved and points.dimensions <= REFINED_DIMENSIONS
+            error: Tensor | None
             if (found := _convolved(value, points.conditionals)) is None:
                 (values,), weights = points.drawn(START_POINTS if refined else POINTS)
                 check_defined(

@@ -79,7 +79,7 @@ class Points:
 
     @torch.no_grad()
     def drawn(self, count: int) -> tuple[Tensor, Tensor]:
-        """Values, `(wanted, scenarios, SCRAMBLES, count)`, and weights that sum to 1 in each scramble."""
+        """Values, `(wanted, scenarios, SCRAMBLES, count)`, and weights; a scramble's sum to 1."""
         space, k = current(), max(1, len(self.smooth))
         count = min(count, max(FEWEST, 1 << (MOST_NUMBERS // (SCRAMBLES * k)).bit_length() - 1))
         space.admit([Variable("the distribution's points", SCRAMBLES * count), SCENARIO])

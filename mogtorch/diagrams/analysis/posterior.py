@@ -169,15 +169,13 @@ class Posterior(Mapping[str, Any]):
         discrete = [node for node in nodes if isinstance(node, DiscreteNode)]
         continuous = [node for node in nodes if not isinstance(node, DiscreteNode)]
         space, valid, sizes = current(), self.status == "ok", [len(x.states) for x in discrete]
-        cases, names = (
-            math.prod(sizes),
-            (tuple(x.name for x in own) for own in (discrete, continuous)),
-        )
+        cases = math.prod(sizes)
+        names = tuple(x.name for x in discrete), tuple(x.name for x in continuous)
         each = Constant(np.eye(cases).reshape(cases, *[1] * valid.ndim, *sizes), discrete)
         solver = self._expectations(sum(continuous, each))
         probs = replace(solver, valid=valid).of(each).movedim(0, -1).reshape((*valid.shape, *sizes))
         if not continuous:
-            return JointPosterior(*names, probs, None, {})
+            return JointPosterior(names[0], names[1], probs, None, {})
         known, case = self._assembly.known, Table.number(0)
         for node in discrete:
             case = case * len(node.states) + (
@@ -200,9 +198,8 @@ class Posterior(Mapping[str, Any]):
         places = (
             torch.unravel_index(used.nonzero()[:, 0] * cases // len(used), sizes) if sizes else ()
         )
-        return JointPosterior(
-            *names, probs, mixture, dict(zip((x.name for x in discrete), places, strict=True))
-        )
+        states = dict(zip(names[0], places, strict=True))
+        return JointPosterior(names[0], names[1], probs, mixture, states)
 
     def _joint(self, nodes: Sequence[Node], found: Joint) -> JointPosterior:
         known, valid = self._assembly.known, self.status == "ok"

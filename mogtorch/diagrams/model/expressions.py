@@ -137,11 +137,12 @@ class Expression:
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         if method != "__call__" or options:
             return NotImplemented
-        name = ufunc.__name__
+        if (name := ufunc.__name__) in _SPELLINGS:
+            return _spelled(name, inputs)
         twin = getattr(torch, name, None) or getattr(torch.special, name, None)
-        if name not in _SPELLINGS and twin is None:
+        if twin is None:
             raise InputError(f"PyTorch has no {name}; write it with torch functions for mt.apply")
-        return _spelled(name, inputs) if name in _SPELLINGS else apply(twin, *inputs)
+        return apply(twin, *inputs)
 
     def __array_function__(self, function: Any, types: Any, inputs: Any, options: Any) -> Any:
         if function.__name__ in ("where", "clip"):
@@ -380,7 +381,7 @@ def _names(expression: Expression) -> str:
 
 
 # What NumPy and PyTorch call the operators and functions that expressions have themselves.
-_SPELLINGS: dict[str, Callable[..., Any]] = {
+_SPELLINGS: dict[str, Any] = {
     name: function
     for names, function in {
         "add": add,

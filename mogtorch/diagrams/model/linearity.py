@@ -35,7 +35,8 @@ def entering_linearly(
 ) -> set[Node]:
     """The continuous nodes in whose own randomness the sum of the values is linear.
 
-    Nothing that is `seen`, and no probability or std, may depend on them. `order` has parents first.
+    Nothing that is `seen`, and no probability or std, may depend on them. `order` has parents
+    first.
     """
     uses: dict[ex.Expression, _Uses] = {}
     own_scales: dict[Node, _Uses] = {}

@@ -218,9 +218,11 @@ def _mixture(name: str, mixture: ShapedMixture, dtype: torch.dtype, cut: bool) -
         x.to(dtype) for x in (mixture.probs if shaped else mixture.weights, *mixture[1:3])
     )
     selector = Chance(f"{name}{SELECTOR}", range(probs.shape[-1]), probs, [])
-    own = (0, 1) if shaped else (ex.Constant(means, [selector]), ex.Constant(stds, [selector]))
+    mean, std = (
+        (0, 1) if shaped else (ex.Constant(means, [selector]), ex.Constant(stds, [selector]))
+    )
     selector.selects = _shaped(
-        Continuous(name, *own, selector), MixtureShape(mixture, dtype), shaped
+        Continuous(name, mean, std, selector), MixtureShape(mixture, dtype), shaped
     )
     return iter((selector, selector.selects))
 
@@ -246,9 +248,9 @@ def _tree(names: Sequence[str], fit: TreeFit) -> Iterator[Node]:
         selector = selectors[at] = Chance(
             f"{names[at]}{SELECTOR}", range(len(weights)), probs, given
         )
-        tables = (ex.Constant(table, [selector]) for table in (means, stds))
+        mean, std = (ex.Constant(table, [selector]) for table in (means, stds))
         selector.selects = _joint(
-            Continuous(names[at], *tables, selector),
+            Continuous(names[at], mean, std, selector),
             targets[at] if targets else None,
             ShapedMixture.plain(weights, means, stds),
             cut=True,

@@ -277,7 +277,7 @@ def _of_twin(name: str, parameters: Sequence[Tensor], z: Tensor) -> Tensor:
     def quantiles(*own: Tensor) -> Tensor:
         first, *rest = (x.detach().cpu().numpy() for x in own)
         if name in ("gamma", "invgamma"):
-            rest = [0.0, 1 / rest[0] if name == "gamma" else rest[0]]
+            rest = [np.zeros(()), 1 / rest[0] if name == "gamma" else rest[0]]
         return _of_scipy(getattr(stats, name)(first, *rest), z)
 
     x = quantiles(*parameters)

@@ -114,7 +114,7 @@ class JointChoice(Choice):
         return () if self.concave else (self.variable, *self.body.dimensions)
 
     def amounts(self, tolerance: float, steer: bool = False) -> tuple[dict[Variable, Table], Table]:
-        """Also what they may give away: infinite if none are best, NaN if the worth is undefined."""
+        """Also what they may give away: infinite if none are best, NaN if it is undefined."""
         variables, axes = list(self.decisions), tuple(sorted(self.axes))
         column, sizes = Variable("decision", len(variables)), [current().size(x) for x in axes]
         lower, upper = (
@@ -246,7 +246,7 @@ class _Quadratics(NamedTuple):
         return [torch.stack(own).sum(0) for own in zip(*each, strict=True)]
 
     def ascend(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-        """The peak, and what one more step would gain. A step stops at the first bound in its way."""
+        """The peak, and what one more step would gain. A step stops at the first bound."""
         u = torch.zeros_like(lower).clamp(lower, upper)
         worth, gradient, hessian = self.slopes(u)
         going = torch.ones_like(worth, dtype=torch.bool)

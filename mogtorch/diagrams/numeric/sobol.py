@@ -59,7 +59,7 @@ def normal(uniform: Tensor) -> Tensor:
 
 
 class Tilt(NamedTuple):
-    """Standard normals, but for one unit `direction`, which gets the coordinate `axis`. The first is evenest.
+    """Standard normals, but for one unit `direction`, which gets the coordinate `axis`.
 
     Along it the points have this `centre` and `spread`. With no direction, all have the spread.
     """
@@ -129,7 +129,7 @@ class Focus(NamedTuple):
 
     @staticmethod
     def on(z: Tensor, logs: Tensor, fewest: int) -> "Focus":
-        """The moments of weighted points. The `fewest` heaviest count alike, or it would collapse."""
+        """The moments of weighted points. The `fewest` heaviest count alike, against collapse."""
         top = logs.topk(fewest, 1).values
         cap = top[:, -1:].where(top[:, -1:] > -math.inf, top[:, :1])
         shares = logs.minimum(cap).softmax(1).nan_to_num(1 / logs.shape[1]).unsqueeze(1)

@@ -130,9 +130,9 @@ def _chance_nodes(
         {x: own for x, own in question.evidence.items() if not isinstance(x, Decision)},
         graph.correlations,
         selectors,
-        linear,
-        averaging,
         question.cut,
+        linear=linear,
+        averaging=averaging,
     )
 
 

@@ -17,7 +17,8 @@ from mogtorch.diagrams.numeric.formulas import Formula, Part
 from mogtorch.diagrams.numeric.joint import JointChoice, simplest
 from mogtorch.diagrams.numeric.noise import MOST_NESTED, directions
 from mogtorch.diagrams.numeric.quadrature import Integral
-from mogtorch.diagrams.numeric.sampling import STANDARD_ERRORS, is_sampled
+from mogtorch.diagrams.numeric.runs import STANDARD_ERRORS
+from mogtorch.diagrams.numeric.sampling import is_sampled
 from mogtorch.diagrams.numeric.slices import inverse
 from mogtorch.diagrams.numeric.tabulation import BestAmount, Tabulated
 from mogtorch.diagrams.reduction.hidden import averaged, take_linked
@@ -190,7 +191,7 @@ def _too_deep(network: Network, part: Part) -> bool:
 def _separates(
     network: Network, decision: Variable, raw: Formula, value: Formula, hidden: Collection[Variable]
 ) -> bool:
-    """Whether it is a free amount with a known, concave square, whose slope is all that is hidden."""
+    """Whether it is a free amount with a known, concave square, and only its slope is hidden."""
     bounds = network.bounds.get(decision)
     if bounds is None or network.risk_tolerance or raw.parts or not value.parts:
         return False

@@ -116,7 +116,8 @@ def averaged(
     """The certainty equivalent given all that is observed, and the weights of those observations.
 
     It is None if something is seen exactly through a function that cannot be inverted, or if
-    there are too many cases, unless no decision is left. The network keeps the hidden nodes for earlier decisions.
+    there are too many cases, unless no decision is left. The network keeps the hidden nodes for
+    earlier decisions.
     """
     value, rest, parts = ValueTerms(formula), set(hidden), []
 

@@ -61,7 +61,7 @@ class Inference:
         factors = Factors([*plain, *map(_likelihood, self._weighed)])
         self._discrete = list(factors.eliminate([x for x in sorted(hidden) if x.size]))
         self._removed = part.removed
-        # How far a probability from the points of `conditionals` may be off, and their most dimensions.
+        # The error of a probability from the points of `conditionals`, and their most dimensions.
         self.coarseness = 0.0
         self.pooled = max((len(own.noise) for own in self._weighed), default=0)
         weights = factors.product()

@@ -45,7 +45,8 @@ def settle(network: Network, formula: Formula, force: bool = False) -> Formula:
     """
     if not formula.parts:
         return formula
-    left, closed = [], []
+    left: list[Formula] = []
+    closed: list[Formula] = []
     for group in _groups(network, formula.parts):
         body = Formula.of(*group)
         noise = body.continuous & network.noise

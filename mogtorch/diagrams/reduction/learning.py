@@ -19,7 +19,7 @@ from mogtorch.diagrams.algebra.variables import SCENARIO, Cell, Variable
 from mogtorch.diagrams.algebra.workspace import current
 from mogtorch.diagrams.numeric.formulas import Formula
 from mogtorch.diagrams.numeric.regression import Learnt, Regression, Smoother, members
-from mogtorch.diagrams.numeric.sampling import INNER_TOLERANCE
+from mogtorch.diagrams.numeric.runs import INNER_TOLERANCE
 from mogtorch.diagrams.numeric.sobol import SCRAMBLES, Scrambles, normal
 from mogtorch.diagrams.reduction.inference import Inference
 from mogtorch.diagrams.reduction.network import Network
@@ -72,7 +72,8 @@ class _Study:
         self.rows, self.x = rows.long(), torch.stack([rows, *features], 1)[:, 1:]
         self.weights = self.flat(weight)
         self.first_half = self.flat(Table.positions(self.axis) < self.axis.size // 2)
-        self.risk = network.risk_tolerance and self.flat(network.risk_tolerance).unsqueeze(1)
+        risk = network.risk_tolerance
+        self.risk = None if risk is None else self.flat(risk).unsqueeze(1)
 
     @cached_property
     def smoothed(self) -> Smoother:

@@ -58,7 +58,7 @@ def _moments(network: Network, variable: Variable) -> tuple[Gaussian, int] | Non
     if network.value.holds(root) or not network.value.keys(variable):
         return None
     rows = rest[0].table()
-    mean, variance, trusted = (rows.map(lambda x, t=t: t[x.long()]) for t in curve.moments)
+    mean, variance, trusted = (rows.pick(own) for own in curve.moments)
     return Gaussian(Polynomial.constant(mean), variance), int(trusted.data.amin())
 
 

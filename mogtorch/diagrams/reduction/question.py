@@ -92,13 +92,16 @@ class Question:
 
     def precise(self, tolerance: Any, seed: Any) -> "Question":
         if tolerance is not None and (
-            not isinstance(tolerance, Real) or isinstance(tolerance, bool) or not 0 < tolerance < 1
+            not isinstance(tolerance, Real)
+            or isinstance(tolerance, bool)
+            or not 0 < float(tolerance) < 1
         ):
             raise InputError(
                 "tolerance is the relative error to aim at, above 0 and below 1, but got "
                 f"{tolerance!r:.60}; a utility takes risk_tolerance"
             )
-        return replace(self, tolerance=tolerance and float(tolerance), seed=checked_seed(seed) or 0)
+        aim = None if tolerance is None else float(tolerance)
+        return replace(self, tolerance=aim, seed=checked_seed(seed) or 0)
 
     def to(self, device: Any, dtype: Any) -> "Question":
         device, dtype = placement(device, dtype)

@@ -13,7 +13,7 @@ from mogtorch.diagrams.algebra.variables import SCENARIO, Variable
 from mogtorch.diagrams.algebra.workspace import Remarks, current
 from mogtorch.diagrams.model.evidence import Finding
 from mogtorch.diagrams.model.nodes import Node
-from mogtorch.diagrams.numeric.sampling import TOLERANCE
+from mogtorch.diagrams.numeric.runs import TOLERANCE
 from mogtorch.diagrams.reduction.assembly import Assembly, assemble
 from mogtorch.diagrams.reduction.inference import Inference
 from mogtorch.diagrams.reduction.network import Step

@@ -96,7 +96,8 @@ def read_distribution(fields: Fields) -> Any:
 
 
 def read_mixture(fields: Fields) -> ShapedMixture:
-    plain = GaussianMixture(*(fields.numbers(key) for key in COMPONENTS))
+    weights, means, stds = (fields.numbers(key) for key in COMPONENTS)
+    plain = GaussianMixture(weights, means, stds)
     power, scale, lower, upper = (fields.get(key, float, blank) for key, blank in TRANSFORM.items())
     if not (0 < scale < math.inf and lower < upper and abs(power) != math.inf):
         raise InputError("power must be finite, scale above 0, and lower below upper")
@@ -127,7 +128,7 @@ def read_quantiles(fields: Fields) -> PointsShape:
 
 def mixture_fields(mixture: ShapedMixture) -> dict[str, Any]:
     """Of one scenario."""
-    fields = {
+    fields: dict[str, Any] = {
         key: table.flatten().tolist() for key, table in zip(COMPONENTS, mixture, strict=False)
     }
     for (key, blank), table in zip(TRANSFORM.items(), mixture[3:], strict=True):

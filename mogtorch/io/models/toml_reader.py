@@ -191,7 +191,7 @@ class _Reader:
         def cases() -> Expression:
             node = self.diagram.nodes.get(by) or Node(by)
             each = {
-                language.state_named(getattr(node, "states", ()), key)
+                language.state_named(getattr(node, "states", ()), str(key))
                 if labelled
                 else key: as_shape(build())
                 for key, build in builds.items()
