@@ -303,7 +303,8 @@ class Diagram:
     ) -> list[sensitivity.SwitchPoint]:
         """Where the best option changes as a parameter, or "risk_tolerance", runs from low to high.
 
-        `decision` is the first one by default. Two changes within 1/64 of the range can be missed.
+        `decision` is the first one by default. Two changes within 1/64 of the range can be missed,
+        or within 1/16 in a model with shapes or nonlinear formulas.
         """
         with torch.no_grad():
             question = self._question(evidence, risk_tolerance, None, parameters)

@@ -409,3 +409,12 @@ def test_results_survive_copying_and_stay_on_their_device():
             assert "Certainty equivalent" in str(solution)
         assert pickle.loads(pickle.dumps(solution)).expected_value == solution.expected_value
         close(pickle.loads(pickle.dumps(profile)).cdf(50), profile.cdf(50), profile.error.item())
+
+
+def test_a_switch_point_of_a_nonlinear_value():
+    d = mt.Diagram()
+    fee, sales = d.parameter("fee", 1), d.continuous("sales", stats.expon())
+    d.value("profit", d.decision("enter", ["yes", "no"]).cases([mt.minimum(sales, 2) - fee, 0]))
+    (point,) = d.switch_points("fee", 0, 2)
+    assert (point.below, point.above) == ("yes", "no")
+    assert point.value == pytest.approx(stats.expon.cdf(2), abs=2e-5)

@@ -35,11 +35,23 @@ from mogtorch.results import Displayed
 # A parameter with no range of its own swings by this share, and a node between these quantiles.
 SWING = 0.1
 QUANTILES = (0.1, 0.9)
-# Switch points are looked for on this many intervals, each of which is then cut this often in 16.
-INTERVALS = 64
-REFINEMENTS = 7
-# Fewer cuts are made if the worths have a larger relative error than this.
-ROUGH, ROUGH_REFINEMENTS = 1e-6, 2
+# Worths with a larger relative error than this are rough.
+ROUGH = 1e-6
+
+
+class Scan(NamedTuple):
+    """An interval with a switch in it is cut into `parts`, again and again; less often if rough."""
+
+    intervals: int
+    parts: int
+    refinements: int
+    rough_refinements: int
+    tolerance: float | None
+
+
+LINEAR_SCAN = Scan(intervals=64, parts=16, refinements=7, rough_refinements=2, tolerance=None)
+# Here each point can cost an integral of its own.
+NONLINEAR_SCAN = Scan(intervals=16, parts=4, refinements=6, rough_refinements=6, tolerance=1e-4)
 RISK_TOLERANCE = "risk_tolerance"
 
 
@@ -154,25 +166,29 @@ def switch_points(
         low, high = float(finite_numbers(low)), float(finite_numbers(high))
         if not low < high:
             raise InputError(f"low must be below high, but got {low:g} and {high:g}")
-    question = replace(question, gradients=False)
+    scan = LINEAR_SCAN if is_linear(graph.nodes.values()) else NONLINEAR_SCAN
+    question = replace(question, gradients=False, tolerance=scan.tolerance)
 
-    def best(points: np.ndarray) -> tuple[np.ndarray, bool]:
+    def best(points: np.ndarray, checked: bool = False) -> tuple[np.ndarray, bool]:
         asked = question.averse(points) if by_risk else question.setting({parameter: points})
-        solution = Solution(asked)
+        solution = Solution(asked, checked)
         rough = (solution.error > ROUGH * solution.certainty_equivalent.abs().amax()).any()
         return np.broadcast_to(solution.decide(decision, seen), points.shape), bool(rough)
 
-    grid = (np.geomspace if by_risk and low > 0 else np.linspace)(low, high, INTERVALS + 1)[None]
-    for turn in range(REFINEMENTS + 1):
-        options, rough = best(grid)
+    if scan is NONLINEAR_SCAN:  # for any warning of a tail or a leak
+        best(np.array([low, high]), checked=True)
+    spaced = np.geomspace if by_risk and low > 0 else np.linspace
+    grid = spaced(low, high, scan.intervals + 1)[None]
+    for turn in range(scan.refinements + 1):
+        options, rough = best(grid, checked=scan is LINEAR_SCAN and not turn)
         changes = np.nonzero(options[:, 1:] != options[:, :-1])
         left, right = grid[:, :-1][changes], grid[:, 1:][changes]
         found = zip(
             (left + right) / 2, options[:, :-1][changes], options[:, 1:][changes], strict=True
         )
-        if not len(left) or (rough and turn == ROUGH_REFINEMENTS):
+        if not len(left) or (rough and turn == scan.rough_refinements):
             break
-        grid = np.linspace(left, right, 17, axis=1)
+        grid = np.linspace(left, right, scan.parts + 1, axis=1)
     return [SwitchPoint(float(value), below, above) for value, below, above in found]
 
 

@@ -44,13 +44,14 @@ class Solution(Displayed):
         steps: The operations of the reduction, in order.
     """
 
-    def __init__(self, question: Question) -> None:
+    def __init__(self, question: Question, checked: bool = True) -> None:
         self._question = question
         with question.active():
             answer = solve(question)
             self.status: np.ndarray = answer_status(question, answer)
-            answer = with_tails_checked(question, answer)
-            check_leaks(question, answer)
+            if checked:
+                answer = with_tails_checked(question, answer)
+                check_leaks(question, answer)
             self.certainty_equivalent = masked(answer.worth.result(), self.status != "impossible")
             self.exact: bool = answer.error is None
             self.error = self._masked(answer.error or Table.number(0))

@@ -16,7 +16,8 @@ from mogtorch.diagrams.numeric.computations import Computation, steps_in
 from mogtorch.diagrams.numeric.formulas import (
     Formula,
 )
-from mogtorch.diagrams.numeric.quadrature import CUT, EDGES, TAIL_SHARE, TRIMMED
+from mogtorch.diagrams.numeric.panels import CUT
+from mogtorch.diagrams.numeric.quadrature import EDGES, TAIL_SHARE, TRIMMED
 from mogtorch.diagrams.numeric.sobol import (
     SCRAMBLES,
     SECANT_STEPS,
