@@ -1,5 +1,6 @@
 """A tensor with a variable for each axis."""
 
+import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -80,6 +81,10 @@ class Table:
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Table":
         return Table(function(self.data), self.axes)
+
+    def is_finite(self) -> bool:
+        """A finite sum settles it, and is several times as quick as a look at each entry."""
+        return math.isfinite(self.data.detach().sum().item()) or self.map(torch.isfinite).all()
 
     def pick(self, entries: Tensor) -> "Table":
         """The `entries` at the positions that this table holds."""

@@ -97,7 +97,7 @@ class Expansion:
     def finite(self, expression: ex.Expression, what: str, quadratic: bool = False) -> Polynomial:
         polynomial = self.quadratic(expression) if quadratic else self.polynomial(expression)
         for _, c in polynomial.items():
-            if not (c.map(torch.isfinite).all() if isinstance(c, Table) else math.isfinite(c)):
+            if not (c.is_finite() if isinstance(c, Table) else math.isfinite(c)):
                 causes = [
                     f"{label._replace(owner='')} {fault}"
                     for label, fault in current().remarks.undefined.items()
