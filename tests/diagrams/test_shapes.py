@@ -418,3 +418,11 @@ def test_a_switch_point_of_a_nonlinear_value():
     (point,) = d.switch_points("fee", 0, 2)
     assert (point.below, point.above) == ("yes", "no")
     assert point.value == pytest.approx(stats.expon.cdf(2), abs=2e-5)
+
+
+def test_a_variable_of_a_tree_fit_cannot_be_correlated():
+    fit, d = mt.load(ROOT / "tests" / "frozen" / "tree-fit-v2.json"), mt.Diagram()
+    other = d.gaussian("other", 0, 1)
+    for node in d.mixtures(fit):
+        with pytest.raises(mt.InputError, match=r"comes from a tree fit|depends on"):
+            d.correlate([node, other], 0.6)

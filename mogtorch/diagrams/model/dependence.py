@@ -79,6 +79,11 @@ def _check_member(node: Any, joined: bool) -> None:
     own = node.selector if node.selector and node.selector.selects is node else None
     if parents := [x.name for x in (*node.parents, *(own.parents if own else ())) if x is not own]:
         raise InputError(f"{node.name!r} depends on {parents[0]!r}; it takes nodes with no parents")
+    if own and (not isinstance(node.shape, MixtureShape) or node.shape.origin):
+        raise InputError(
+            f"{node.name!r} comes from a tree fit or from formulas; it takes nodes that each have "
+            "a fit or a distribution of their own"
+        )
     if joined:
         raise InputError(f"{node.name!r} is correlated already; give one matrix for all the nodes")
 
