@@ -18,6 +18,11 @@ MATCH = 1e-12
 COARSE_MATCH = 3e-7
 
 
+def matches(outcome: Table, mean: Table) -> Table:
+    share = COARSE_MATCH if current().coarse else MATCH
+    return abs(outcome - mean) <= (abs(outcome) + abs(mean)) * share
+
+
 class Gaussian(NamedTuple):
     """The mean is linear in continuous parents. The variance may be exactly 0."""
 
@@ -84,9 +89,7 @@ class Likelihood(NamedTuple):
         log = miss * miss * (precision * -0.5) - (offset + blur * precision) * 0.5
         if not certain.any():
             return Weights(log)
-        share = COARSE_MATCH if current().coarse else MATCH
-        matched = abs(miss) <= (abs(outcome) + abs(mean)) * share
-        return Weights(log, where(certain, where(matched, 0.0, ZERO), DENSITY))
+        return Weights(log, where(certain, where(matches(outcome, mean), 0.0, ZERO), DENSITY))
 
 
 class Chances(NamedTuple):

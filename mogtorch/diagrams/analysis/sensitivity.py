@@ -270,8 +270,8 @@ def default_inputs(question: Question) -> list[str]:
             isinstance(node, Continuous) and node.is_random and not isinstance(node, Compound)
         ):
             nodes.append(node)
-    nodes = [node for node in nodes if node not in question.graph.patterns]
-    return [*question.graph.parameters, *(node.name for node in nodes)]
+    patterns = question.graph.patterns
+    return [*question.graph.parameters, *(node.name for node in nodes if node not in patterns)]
 
 
 def _base(question: Question, parameter: Parameter) -> float:

@@ -67,6 +67,11 @@ class Expansion:
     def variable(self, node: Node) -> Variable:
         return self.renamed.get(node.variable, node.variable)
 
+    def position(self, node: Node) -> Table:
+        """The state that is known, or else every state along the node's axis."""
+        variable = self.variable(node)
+        return self.known.get(variable) or Table.positions(variable)
+
     def polynomial(self, expression: ex.Expression) -> Polynomial:
         """Linear."""
         for part in _walk(expression, self.done.__contains__):
@@ -127,7 +132,6 @@ class Expansion:
 
     def probabilities(self, node: Chance) -> Weights | Chances:
         own = self.variable(node)
-        position = self.known.get(own) or Table.positions(own)
         whole = self  # the checks need every state's probability, even if one state is known
         if own in self.known:
             others = (self.variable(parent) for parent in node.parents)
@@ -136,7 +140,7 @@ class Expansion:
         polynomial = replace(whole, unguarded=own).finite(node.probs, "probs")
         if polynomial.degree:
             each = (polynomial.at({own: Table.number(at, torch.int64)}) for at in range(own.size))
-            outcome = Polynomial.constant(position.map(Tensor.double))
+            outcome = Polynomial.constant(self.position(node).map(Tensor.double))
             return Chances(outcome, tuple(probs.pruned() for probs in each), node.name)
         probs = polynomial.table()
         sums = probs.sum([own])
@@ -207,8 +211,7 @@ class Expansion:
 
     def _cases(self, node: DiscreteNode, branches: list[Polynomial]) -> Polynomial:
         """Terms that every branch has do not depend on the node, and get no axis for it."""
-        variable = self.variable(node)
-        position = self.known.get(variable) or Table.positions(variable)
+        variable, position = self.variable(node), self.position(node)
         if not position.axes:
             return branches[int(position.data)]
         shared = Polynomial()

@@ -1,6 +1,5 @@
 """A formula's nonlinear steps, and the likelihoods that depend on them."""
 
-import math
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -61,7 +60,7 @@ class Computation(Part):
     def evaluate(self, tolerance: float) -> Estimate:
         point = computed(self.steps, {})
         estimate = self._at(point, tolerance)
-        if not estimate.value.data.requires_grad or all(map(_is_finite, point.values())):
+        if not estimate.value.data.requires_grad or all(map(Table.is_finite, point.values())):
             return estimate
         # A NaN that is not picked would still spoil the gradient, so that comes from stand-ins.
         safe = self._at(_without_faults(self.steps, point), tolerance).value
@@ -151,10 +150,6 @@ def needed(steps: Sequence[tuple[Variable, Operation]], wanted: Iterable[Variabl
             used |= step.parents
             kept.append((variable, step))
     return tuple(reversed(kept))
-
-
-def _is_finite(table: Table) -> bool:
-    return math.isfinite(table.data.detach().sum().item())
 
 
 def _without_faults(steps: Steps, point: Point) -> dict[Variable, Table]:

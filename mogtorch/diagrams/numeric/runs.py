@@ -13,9 +13,7 @@ from mogtorch.diagrams.algebra.variables import SCENARIO, Cell, Variable
 from mogtorch.diagrams.algebra.weights import Weights
 from mogtorch.diagrams.algebra.workspace import current
 from mogtorch.diagrams.numeric.computations import Computation, steps_in
-from mogtorch.diagrams.numeric.formulas import (
-    Formula,
-)
+from mogtorch.diagrams.numeric.formulas import Formula
 from mogtorch.diagrams.numeric.panels import CUT
 from mogtorch.diagrams.numeric.quadrature import EDGES, TAIL_SHARE, TRIMMED
 from mogtorch.diagrams.numeric.sobol import (

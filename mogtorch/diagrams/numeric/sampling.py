@@ -20,9 +20,7 @@ from mogtorch.diagrams.numeric.formulas import (
     table_leaves,
 )
 from mogtorch.diagrams.numeric.runs import GRADIENT, TRIAL, Run
-from mogtorch.diagrams.numeric.sobol import (
-    SCRAMBLES,
-)
+from mogtorch.diagrams.numeric.sobol import SCRAMBLES
 
 
 @dataclass(frozen=True, eq=False)

@@ -82,10 +82,14 @@ class Slices:
         step = max(1, CHUNK // (self.cost * len(points)))
         for own, places in zip(cells.split(step), points.split(step, 1), strict=True):
             axes = Cell("point", len(places)), Cell("cell", len(own))
-            point = {self.variable: Table(places, axes)}
-            for axis, size in zip(reversed(self.axes), reversed(self.sizes), strict=True):
-                point[axis], own = Table(own % size, axes[1:]), own // size
-            yield self.body.at(point), axes
+            yield self.at(Table(places, axes), Table(own, axes[1:])), axes
+
+    def at(self, places: Table, cells: Table) -> Formula:
+        """The body with its variable at these places, in the cells that have these numbers."""
+        point, rest = {self.variable: places}, cells.data
+        for axis, size in zip(reversed(self.axes), reversed(self.sizes), strict=True):
+            point[axis], rest = Table(rest % size, cells.axes), rest // size
+        return self.body.at(point)
 
     def flat(self, table: Table) -> Tensor:
         """`(k, cells)`, where k runs over any other axes that the table has."""

@@ -33,8 +33,7 @@ class Lookup(Function):
     """A function of the sum and a row. Each piece is fitted when a point first falls in it."""
 
     def __init__(self, body: Formula, variable: Variable, tolerance: float) -> None:
-        self.body, self.variable, self.tolerance = body, variable, tolerance
-        self.axes, self._space = tuple(sorted(body.axes)), current()
+        self.body, self.tolerance, self._space = body, tolerance, current()
         self.requires_grad = body.differentiable
         self._slices = Slices(body, variable, body.axes, tolerance, nested=True)
         self._table: tuple[Pieces, Tensor, Tensor, Tensor] | None = None
@@ -47,13 +46,7 @@ class Lookup(Function):
         return self._slices.table(torch.arange(count, device=current().device).double())
 
     def direct(self, signal: Table, rows: Table) -> Formula:
-        point, rest = {self.variable: signal}, rows.map(Tensor.long)
-        for axis, size in zip(reversed(self.axes), reversed(self._slices.sizes), strict=True):
-            point[axis], rest = (
-                Table(rest.data % size, rest.axes),
-                Table(rest.data // size, rest.axes),
-            )
-        return self.body.at(point)
+        return self._slices.at(signal, rows.map(Tensor.long))
 
     def estimate(self, signal: Table, rows: Table) -> Estimate:
         axes = apply(torch.add, signal, rows).axes

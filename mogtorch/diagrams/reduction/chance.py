@@ -93,13 +93,10 @@ class ChanceNodes(ShapedNodes):
         if not self._is_shaped(node):
             mean = self.expansion.moments(node)[0]
         else:
-            means = [self._mean(node, shape) for _, shape in self._branches(node.shape)]
-            if any(own is None for own in means):
+            means = [(mask, self._mean(node, shape)) for mask, shape in self._branches(node.shape)]
+            if any(own is None for _, own in means):
                 return False
-            masks = (mask for mask, _ in self._branches(node.shape))
-            mean = Polynomial(
-                ((), mask * own) for mask, own in zip(masks, means, strict=True) if own
-            )
+            mean = Polynomial(((), mask * own) for mask, own in means if own)
         self.expansion.done[node] = self.network.shorten(mean)
         if node.is_random:
             self.network.log("replace by its mean", node.variable)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mogtorch.diagrams.algebra import functions, scores
-from mogtorch.diagrams.algebra.conditionals import COARSE_MATCH, MATCH, Chances, Gaussian
+from mogtorch.diagrams.algebra.conditionals import Chances, Gaussian, matches
 from mogtorch.diagrams.algebra.curves import Curve
 from mogtorch.diagrams.algebra.polynomials import Polynomial, total
 from mogtorch.diagrams.algebra.tables import Table, where
@@ -116,8 +116,7 @@ class ShapedNodes:
         if isinstance(shape, Shape):
             yield Table.number(1), shape
         elif isinstance(shape, ex.Cases):
-            variable = self.expansion.variable(shape.node)
-            position = self.expansion.known.get(variable) or Table.positions(variable)
+            position = self.expansion.position(shape.node)
             for at, branch in enumerate(shape.operands):
                 if (mask := where(position.equals(at), 1.0, 0.0)).any():
                     yield from ((mask * own, inner) for own, inner in self._branches(branch))
@@ -189,9 +188,6 @@ class ShapedNodes:
         if node in self.correlated and _has_atoms(node) and isinstance(node.shape, MixtureShape):
             quantile = scores.QuantileWithAtoms(mixture_of(node), *self.curves[node.shape])
             terms = [applied(quantile, self._own_scale(node), _row(node.shape))]
-        elif node in self.correlated and isinstance(node.shape, Shape):
-            curve, places = self._curve(node.shape)
-            terms = [applied(curve, self._own_scale(node), Polynomial.constant(places))]
         else:
             for mask, piece in pieces or self._pieces(node):
                 terms.append(Polynomial.constant(mask * piece.atoms).pruned())
@@ -218,12 +214,10 @@ class ShapedNodes:
         seen, pieces, zero = finding.table(), self._pieces(node), Table.number(0)
         missing = seen.map(torch.isnan)
         x, outcome, density, mass = where(missing, 0.0, seen), zero, zero, zero
-        share = COARSE_MATCH if current().coarse else MATCH
         if node in self.correlated and _has_atoms(node):
             outcome, density, mass = self._among_atoms(node, x, missing)
         for mask, piece in pieces if node not in self.correlated or not _has_atoms(node) else ():
-            matched = abs(x - piece.atoms) <= (abs(x) + abs(piece.atoms)) * share
-            mass = mass + where(matched, mask * piece.flat, 0.0)
+            mass = mass + where(matches(x, piece.atoms), mask * piece.flat, 0.0)
             if piece.curve is not None:
                 z, slope = piece.curve.inverse(0, _off_the_bounds(x, piece), piece.rows)
                 if (origin := _origin(node)) is not None and isinstance(node.shape, Shape):
@@ -262,7 +256,7 @@ class ShapedNodes:
             self.expansion.applied(scores.ComponentProbability(own, at), *inputs)
             for at in range(variable.size)
         )
-        position = self.expansion.known.get(variable) or Table.positions(variable)
+        position = self.expansion.position(selector)
         return Chances(Polynomial.constant(position.map(Tensor.double)), probs, selector.name)
 
     def _score(self, node: Continuous) -> Polynomial:
