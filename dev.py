@@ -59,7 +59,9 @@ def test(*arguments: str) -> None:
             if not Path(folder, "mogtorch", name).exists():
                 sys.exit(f"the wheel has no {name}")
         run("python", "-m", "mogtorch", "fit", ROOT / "examples" / "weather.csv", cwd=folder)
-    run("python", "-m", "pytest", "-q", *arguments)
+    # Two workers share the cores, so an idle thread must not spin on one.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    run("python", "-m", "pytest", "-q", "--numprocesses=2", *arguments)
 
 
 def bench(name: str, *arguments: str) -> None:

@@ -10,25 +10,26 @@ import torch
 import mogtorch as mt
 from benchmarks.timing import timed
 from benchmarks.workloads import synthetic_table
-from mogtorch.fitting import backend, checks, em, scales, sizes, starts
-from mogtorch.fitting.data import SampleData
-from mogtorch.fitting.intake import take_in
+from mogtorch import backends
+from mogtorch.fitting.preprocess.samples import SampleData, preprocess
+from mogtorch.fitting.preprocess.transformed import transform_data
+from mogtorch.fitting.univariate import checks, init, sizes
 from mogtorch.sources.table import CPU, Table
 
 ROUNDS = 7
 
 
 def stages() -> dict[str, list[Any]]:
-    kernels = backend.choose("numba", CPU, 0)
+    backend = backends.choose("numba", CPU, 0)
     return {
         "Copying the columns": [Table.rows],
-        "Sorting, and finding atoms": [take_in],
-        "Summaries": [SampleData.summary],
-        "Powers": [scales.make_scales],
-        "Starts": [starts.propose, kernels.shortfalls],
-        "EM from every start": [kernels.plain_steps, em.one_step],
-        "Newton steps from the best": [kernels.descend],
-        "Scoring the sizes": [sizes._Board.enter],
+        "Sorting, and finding atoms": [preprocess],
+        "Coresets": [SampleData.coreset],
+        "Powers": [transform_data],
+        "Starts": [init.propose, backend.greedy_insertion],
+        "EM from every start": [backend.em_steps],
+        "Newton steps from the best": [backend.damped_newton],
+        "Scoring the sizes": [sizes.ModelPath.add],
         "The loss on all the data": [checks.loss_on],
     }
 

@@ -3,25 +3,27 @@
 The names in `__all__` are the public interface; the modules behind them are not.
 """
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
+from mogtorch import _moved
 from mogtorch.errors import DiagramWarning, Error, FitWarning, InputError
 
 if TYPE_CHECKING:
-    from mogtorch.diagrams.diagram import Diagram
+    from mogtorch.api.decisions import load_diagram
+    from mogtorch.api.diagram import Diagram
+    from mogtorch.api.fit import fit
+    from mogtorch.api.fits import load
+    from mogtorch.api.losses import cross_entropy, relative_entropy
+    from mogtorch.api.multivariate import MultivariateFit, fit_multivariate
+    from mogtorch.api.solution import Solution
+    from mogtorch.api.tree import TreeFit, fit_tree
+    from mogtorch.api.univariate import Fit
+    from mogtorch.diagrams.analysis.posterior import Posterior
     from mogtorch.diagrams.model.expressions import apply, exp, log, maximum, minimum, sqrt, where
+    from mogtorch.diagrams.model.nodes import Node
+    from mogtorch.distributions.fitted import FittedDistribution
     from mogtorch.distributions.mixture import GaussianMixture
-    from mogtorch.fitting.api import fit
-    from mogtorch.fitting.criteria import Tradeoff, Within
-    from mogtorch.fitting.entropy import cross_entropy, relative_entropy
-    from mogtorch.fitting.multivariate.api import fit_multivariate
-    from mogtorch.fitting.multivariate.result import MultivariateFit
-    from mogtorch.fitting.result import Fit
-    from mogtorch.fitting.tree.api import fit_tree
-    from mogtorch.fitting.tree.result import TreeFit
-    from mogtorch.io.diagrams import load_diagram
-    from mogtorch.io.saved import load
+    from mogtorch.fitting.options import Tradeoff, Within
     from mogtorch.io.tables.api import read_table
     from mogtorch.sources.assessed import Assessed
     from mogtorch.sources.histogram import Histogram
@@ -35,10 +37,14 @@ __all__ = [
     "Error",
     "Fit",
     "FitWarning",
+    "FittedDistribution",
     "GaussianMixture",
     "Histogram",
     "InputError",
     "MultivariateFit",
+    "Node",
+    "Posterior",
+    "Solution",
     "Tradeoff",
     "TreeFit",
     "Within",
@@ -59,36 +65,21 @@ __all__ = [
     "where",
 ]
 
-# These load on first use, so that `mogtorch --help` does not wait for PyTorch.
-_HOMES = {
-    "Assessed": "sources.assessed",
-    "Diagram": "diagrams.diagram",
-    "Fit": "fitting.result",
-    "GaussianMixture": "distributions.mixture",
-    "Histogram": "sources.histogram",
-    "MultivariateFit": "fitting.multivariate.result",
-    "Tradeoff": "fitting.criteria",
-    "TreeFit": "fitting.tree.result",
-    "Within": "fitting.criteria",
-    "cross_entropy": "fitting.entropy",
-    "fit": "fitting.api",
-    "fit_multivariate": "fitting.multivariate.api",
-    "fit_tree": "fitting.tree.api",
-    "load": "io.saved",
-    "load_diagram": "io.diagrams",
-    "read_table": "io.tables.api",
-    "relative_entropy": "fitting.entropy",
-} | dict.fromkeys(
-    ["apply", "exp", "log", "maximum", "minimum", "sqrt", "where"], "diagrams.model.expressions"
-)
+_moved.register()
 
 if not TYPE_CHECKING:  # a type checker would otherwise accept any name
 
     def __getattr__(name: str) -> Any:
-        if name not in _HOMES:
+        """The names load on first use, so that `mogtorch --help` does not wait for PyTorch."""
+        if name not in __all__:
             raise AttributeError(f"module 'mogtorch' has no attribute {name!r}")
-        globals()[name] = getattr(importlib.import_module(f"mogtorch.{_HOMES[name]}"), name)
-        return globals()[name]
+        from mogtorch.api import fits as home
+
+        if name == "read_table":
+            from mogtorch.io.tables import api as home
+        elif not hasattr(home, name):
+            from mogtorch.api import decisions as home
+        return getattr(home, name)
 
 
 def __dir__() -> list[str]:

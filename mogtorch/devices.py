@@ -1,11 +1,16 @@
-"""How work is cut up: by the caches on a CPU, and by free memory on a GPU."""
+"""How work is cut up: by the caches and threads of a CPU, and by the free memory of a GPU."""
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
 
+import numpy as np
 import torch
+
+from mogtorch import threads
+from mogtorch.errors import Error
 
 
 class Tuning(NamedTuple):
@@ -25,6 +30,13 @@ GPU_BYTES = (512, 512, 4096, 128)
 GPU_CYCLES_PER_READ = 8
 # For a device that does not tell.
 ASSUMED_FREE = 1 << 31
+# On a CPU, a block with more variables gains nothing; one with fewer spends its time in Python.
+MAX_BLOCK = 1024
+MIN_BLOCK = 32
+# An out-of-memory error halves a GPU's blocks and its budget, down to this many bytes.
+LEAST_BUDGET = 1 << 22
+
+T = TypeVar("T")
 
 _fixed: contextvars.ContextVar[Tuning | None] = contextvars.ContextVar("tuning", default=None)
 
@@ -61,3 +73,72 @@ def within(free: int) -> Iterator[None]:
         yield
     finally:
         _fixed.reset(token)
+
+
+def in_blocks(
+    fit: Callable[[slice], T],
+    lengths: np.ndarray,
+    device: torch.device,
+    advance: Callable[[int], None] | None,
+    most: int = MAX_BLOCK,
+) -> list[T]:
+    """`fit` of each run of variables. `lengths` is the values that each variable holds."""
+
+    def run(block: slice) -> tuple[slice, T]:
+        with torch.inference_mode(False), torch.no_grad():
+            return block, fit(block)
+
+    parts = []
+    for block, part in (
+        _on_cpu(run, lengths, device, most) if is_cpu(device) else _on_gpu(run, lengths, device)
+    ):
+        parts.append(part)
+        if advance:
+            advance(block.stop - block.start)
+    return parts
+
+
+def workers_for(device: torch.device) -> int:
+    return threads.available() if is_cpu(device) and threads.can_confine_torch() else 1
+
+
+def _on_cpu(
+    run: Callable[[slice], T], lengths: np.ndarray, device: torch.device, most: int
+) -> Iterator[T]:
+    """Runs of about equal load, the same number for each worker."""
+    workers, tiles = workers_for(device), int(lengths.sum()) // CPU.sorted_at_once
+    if lengths.sum() > CPU.tile:
+        # glibc maps every large temporary afresh, a page fault for each 4 kB, until it has once
+        # freed a block this large. The pages of this one are never touched.
+        np.empty(31 << 20, np.uint8)
+    cumulative = np.cumsum(np.maximum(workers * lengths / CPU.held, 1 / most))
+    count = math.ceil(cumulative[-1] - 1e-9)
+    worthwhile = max(len(lengths) // MIN_BLOCK, tiles, 1)
+    count = max(count, min(math.ceil(count / workers) * workers, worthwhile))
+    ends = np.searchsorted(cumulative, cumulative[-1] * np.arange(1, count) / count + 1e-9)
+    edges = np.unique([0, *ends, len(lengths)]).tolist()
+    blocks = list(map(slice, edges[:-1], edges[1:]))
+    return threads.map_in_threads(run, blocks) if workers > 1 else map(run, blocks)
+
+
+def _on_gpu(run: Callable[[slice], T], lengths: np.ndarray, device: torch.device) -> Iterator[T]:
+    first, most, budget = 0, len(lengths), free_bytes(device)
+    while first < len(lengths):
+        # Even a variable with few values has results and starts to hold.
+        held = np.cumsum(np.maximum(lengths[first : first + most], MIN_BLOCK))
+        count = max(1, int((held <= for_memory(budget).held).sum()))
+        try:
+            with within(budget):
+                done = run(slice(first, first + count))
+        except torch.OutOfMemoryError:
+            # Its traceback holds the block's tensors, which are free only after this clause.
+            budget = min(budget, int(held[count - 1]) * max(GPU_BYTES)) // 2
+            most = max(1, count // 2)
+            if count == 1 and budget < LEAST_BUDGET:
+                raise Error(
+                    f"{device} has no room even for one variable of {lengths[first]:,} values; "
+                    "free some memory, or give memory= or device='cpu'"
+                ) from None
+        else:
+            first += count
+            yield done

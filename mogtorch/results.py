@@ -1,7 +1,6 @@
-"""What results share: moving their tensors, crossing processes, and showing in a notebook."""
+"""What the layers below `api/` know of a fit, and how it moves between devices and processes."""
 
 import copy
-import importlib
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -12,16 +11,15 @@ from torch import Tensor
 from mogtorch.errors import InputError
 
 
-class Displayed:
-    def _repr_html_(self) -> str:
-        # Pictures and pages are a layer above, so they are found by name.
-        return str(importlib.import_module("mogtorch.plot.displays").as_html(self))
+class Result:
+    """A fit of any kind: a frozen dataclass whose tensors are fields, or in a named tuple."""
 
-
-class Stored(Displayed):
-    """A frozen dataclass whose tensors are fields, or in a named tuple that is one."""
-
+    names: tuple[str, ...]
     _dtype: torch.dtype
+
+    @property
+    def distribution(self) -> Any:
+        raise NotImplementedError
 
     def to(self, device: Any = None, dtype: torch.dtype | None = None) -> Self:
         """The same result on another device, or giving tensors of another dtype."""
@@ -45,15 +43,6 @@ class Stored(Displayed):
     def _copy(self, table: Tensor) -> Tensor:
         """In the result's dtype, and such that nothing the caller does to it changes the result."""
         return table.to(self._dtype if table.is_floating_point() else table.dtype, copy=True)
-
-
-class Batched(Stored):
-    """One whose tensors have a row for each member of a flattened batch."""
-
-    batch_shape: tuple[int, ...]
-
-    def _shaped(self, table: Tensor) -> Tensor:
-        return self._copy(table).reshape((*self.batch_shape, *table.shape[1:]))
 
 
 class _Array(NamedTuple):

@@ -1,17 +1,17 @@
 """Scikit-learn estimators, with the `sklearn` extra."""
 
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 
-from mogtorch.errors import Error
-from mogtorch.fitting.api import fit
+from mogtorch.api.fit import fit
+from mogtorch.errors import Error, InputError
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin, OneToOneFeatureMixin, TransformerMixin
     from sklearn.utils import check_random_state
     from sklearn.utils.validation import (
-        _check_sample_weight,
         check_array,
         check_is_fitted,
         validate_data,
@@ -20,6 +20,15 @@ except ImportError:
     raise Error("mogtorch.sklearn needs scikit-learn 1.6: install the `sklearn` extra") from None
 
 __all__ = ["GaussianTransformer", "MixtureDensity"]
+
+
+def _row_weights(given: Any, rows: int) -> np.ndarray:
+    """One number stands for every row, as it does throughout scikit-learn."""
+    listed = np.full(rows, given) if isinstance(given, Real) else given
+    weights = check_array(listed, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+    if weights.shape != (rows,) or not weights.any():
+        raise InputError(f"sample_weight must be {rows} weights, one for each row and not all zero")
+    return np.asarray(weights)
 
 
 class _PerColumn(BaseEstimator):
@@ -43,7 +52,7 @@ class _PerColumn(BaseEstimator):
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """The result is `fit_`, a `mogtorch.Fit`."""
         values = self._checked(X, reset=True)
-        weights = None if sample_weight is None else _check_sample_weight(sample_weight, values)
+        weights = None if sample_weight is None else _row_weights(sample_weight, len(values))
         names = getattr(self, "feature_names_in_", None)
         source = values if names is None else dict(zip(names, values.T, strict=True))
         self.fit_ = fit(source, weights=weights, **self.get_params(deep=False))

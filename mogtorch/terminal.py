@@ -57,3 +57,22 @@ def progress_bar(total: int) -> Iterator[Callable[[int, int], None]]:
     ) as bar:
         task = bar.add_task("", total=total)
         yield lambda done, _: bar.update(task, completed=done)
+
+
+@contextlib.contextmanager
+def counter(
+    progress: bool | Callable[[int, int], None], total: int
+) -> Iterator[Callable[[int], None]]:
+    """A function to call with the size of each finished block."""
+    done = 0
+
+    def advance(count: int) -> None:
+        nonlocal done
+        done += count
+        if callable(progress):
+            progress(done, total)
+
+    with contextlib.ExitStack() as stack:
+        if progress and not callable(progress):
+            progress = stack.enter_context(progress_bar(total))
+        yield advance

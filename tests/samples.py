@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy import stats
 
-from mogtorch.kernels.interface import Grid
+from mogtorch.backends.interface import Grid
 
 ROOT = Path(__file__).parents[1]
 PUBLISHED = ROOT.parent / "shared" / "data" / "samples"

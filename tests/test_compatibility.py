@@ -2,6 +2,8 @@
 
 import json
 import pickle
+import subprocess
+import sys
 
 import joblib
 import pytest
@@ -42,3 +44,11 @@ def test_a_released_pickle_gives_its_answers(path, tmp_path):
     if path.stem.endswith("fit"):
         item.save(tmp_path / "fit.json")
         close(freeze.answers(path.stem, freeze.mt.load(tmp_path / "fit.json")), expected, 1e-12)
+
+
+@pytest.mark.parametrize("name", ["multivariate-fit", "tree-fit", "density"])
+def test_a_pickle_opens_in_a_process_that_has_imported_nothing(name):
+    code = "import pickle, sys; print(type(pickle.load(sys.stdin.buffer)).__module__)"
+    data = (RELEASES[0] / f"{name}.pickle").read_bytes()
+    done = subprocess.run([sys.executable, "-c", code], input=data, capture_output=True, cwd=ROOT)
+    assert done.stdout.startswith(b"mogtorch."), done.stderr.decode()

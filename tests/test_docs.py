@@ -57,7 +57,7 @@ def test_the_reference_has_every_public_name_and_the_readme_every_page():
 
 def test_the_architecture_names_what_exists():
     layout, equations = read("docs/architecture.md").split("## From the paper")
-    for path in re.findall(r"`(\w+/\w+\.py)`", layout):
+    for path in re.findall(r"`([\w/]+\.py)`", layout):
         assert (ROOT / "mogtorch" / path).exists()
     for name in re.findall(r"`([\w.]+)`", equations):
         module, *rest = "mogtorch", *name.split(".")

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from mogtorch import files
-from mogtorch.blocks.sources import BlockSource
 from mogtorch.errors import FileError, InputError
-from mogtorch.fitting.documents import Document
-from mogtorch.fitting.estimates import Estimates, Outcome
+from mogtorch.fitting.estimates import Estimates
 from mogtorch.fitting.options import Options
+from mogtorch.fitting.status import Outcome
+from mogtorch.io.documents import Document
 from mogtorch.names import about
+from mogtorch.sources.blocks import BlockSource
 
 FORMAT = "mogtorch-checkpoint"
 VERSION = 1
@@ -38,6 +39,7 @@ class Checkpoint:
     ) -> None:
         self.folder, self.per_column = files.checked(folder), source.per_column
         settings = {key: _plain(value) for key, value in dataclasses.asdict(options).items()}
+        del settings["covariance"]  # blocks are of single variables
         settings["bounds"] = _hashed(bounds.tolist())
         data = _hashed([source.names, source.digest()])
         if (self.folder / MANIFEST).exists():

@@ -10,8 +10,9 @@ import dask
 import dask.array as da
 import numpy as np
 
-from mogtorch.blocks.sources import BlockSource, Part, T
+from mogtorch.devices import T
 from mogtorch.errors import InputError
+from mogtorch.sources.blocks import BlockSource, Part
 from mogtorch.sources.table import Table, as_table, check_names, position_names
 
 # Runs of rows that are computed together.

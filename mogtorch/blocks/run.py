@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import os
-from collections.abc import Callable
 from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
@@ -13,15 +12,13 @@ import torch
 
 from mogtorch.blocks import cluster
 from mogtorch.blocks.checkpoints import Arrays, Checkpoint
-from mogtorch.blocks.sources import BlockSource, TableSource
 from mogtorch.blocks.tall import MOST_DISTINCT, fit_tall
 from mogtorch.errors import InputError
-from mogtorch.fitting import schedule
-from mogtorch.fitting.estimates import Estimates, concatenate
-from mogtorch.fitting.options import Options
-from mogtorch.fitting.pipeline import Job
-from mogtorch.io.tables.api import read_table
+from mogtorch.fitting.batching import fit_samples
+from mogtorch.fitting.estimates import Estimates
+from mogtorch.fitting.options import Job, Options
 from mogtorch.sources.batch import Batch, read_batch
+from mogtorch.sources.blocks import BlockSource, TableSource
 from mogtorch.sources.table import Table
 
 MEMORY = 1e9
@@ -35,16 +32,22 @@ FEWEST_VARIABLES = 16
 
 
 class Spread(NamedTuple):
-    """The options of `fit` that say where blocks run and are kept."""
+    """The options of `fit` that say where blocks run and are kept.
+
+    Unless the device was `placed`, a worker picks its own.
+    """
 
     client: Any
     checkpoint: Any
     memory: Any
+    placed: bool
 
 
-def open_source(source: Any, weights: Any) -> BlockSource | Batch:
-    """A `Batch` for what is not split: distributions and assessments, which are small."""
+def open_source(source: Any, weights: Any, spread: Spread) -> BlockSource | Batch:
+    """A `Batch` for what is in memory and not spread, and for distributions, which are small."""
     if isinstance(source, str | os.PathLike):
+        from mogtorch.io.tables.api import read_table  # Arrow is slow to load
+
         source = read_table(source)
     if hasattr(source, "block_source") and (found := source.block_source()):
         if weights is not None:
@@ -56,7 +59,7 @@ def open_source(source: Any, weights: Any) -> BlockSource | Batch:
         return DaskSource(source, weights)
     batch = read_batch(source, weights)
     table = batch.groups[0].source
-    if len(batch.groups) > 1 or not isinstance(table, Table):
+    if all(x is None for x in spread[:3]) or len(batch.groups) > 1 or not isinstance(table, Table):
         return batch
     if table.requires_grad and torch.is_grad_enabled():
         raise InputError(
@@ -66,81 +69,54 @@ def open_source(source: Any, weights: Any) -> BlockSource | Batch:
 
 
 def fit_blocks(
-    source: BlockSource,
-    bounds: np.ndarray,
-    options: Options,
-    job: Job,
-    spread: Spread,
-    placed: bool,
+    source: BlockSource, bounds: np.ndarray, options: Options, job: Job, spread: Spread
 ) -> Estimates:
-    """`bounds` is `(2, variables)`. Unless the device was `placed`, a worker picks its own."""
+    """`bounds` is `(2, variables)`."""
     options = dataclasses.replace(options, criterion=options.criterion or "bic", for_samples=True)
     client, memory = spread.client, _budget(spread.memory)
     if client is None and source.is_dask:
         client = cluster.default_client()
     tall = source.rows * BYTES_PER_VALUE > memory
     edges = _edges(source, memory, tall, cluster.threads_of(client) if client else 0)
-    saved = (
-        None
-        if spread.checkpoint is None
-        else Checkpoint(spread.checkpoint, source, bounds, options, edges)
-    )
+    saved = None
+    if spread.checkpoint is not None:
+        saved = Checkpoint(spread.checkpoint, source, bounds, options, edges)
     edges = saved.edges if saved else edges
-    columns = list(map(slice, edges[:-1], edges[1:]))
-
-    def task(
-        block: int, device: torch.device | None, advance: Callable[[int], None]
-    ) -> Callable[[Table], Arrays]:
-        return partial(_fit_table, limits(block), options, device, job.backend, advance)
-
-    def limits(block: int) -> np.ndarray:
-        return bounds[:, edges[block] * source.per_column : edges[block + 1] * source.per_column]
-
-    done: dict[int, Arrays] = {}
-    for block in range(len(columns)) if saved else ():
+    advance, done = job.advance or (lambda count: None), dict[int, Arrays]()
+    for block in range(len(edges) - 1):
         if saved and (arrays := saved.load(block)):
             done[block] = arrays
-            job.advance(len(arrays["size"]))
-    waiting = [block for block in range(len(columns)) if block not in done]
-
-    def in_passes(block: int) -> Any:
-        rows = max(1, int(memory) // (BYTES_IN_A_PASS * (edges[block + 1] - edges[block])))
-        return partial(
-            _fit_tall,
-            source.part(columns[block]),
-            rows,
-            limits(block),
-            options,
-            job.device,
-            job.backend,
-        )
-
-    def submit(block: int) -> Any:
-        if tall:
-            return client.submit(in_passes(block), pure=False)
-        return source.part(columns[block]).submit(
-            client, task(block, job.device if placed else None, _unheard)
-        )
-
-    def here(block: int) -> tuple[int, Arrays]:
-        if tall:
-            return block, in_passes(block)()
-        return block, task(block, job.device, job.advance)(source.part(columns[block]).whole())
-
+            advance(len(arrays["size"]))
+    waiting = [block for block in range(len(edges) - 1) if block not in done]
     remote = client is not None and (source.workers_can_read or not tall)
+    # A worker's progress is told when its block comes back.
+    own_job = job._replace(advance=None) if remote or tall else job
+
+    def start(block: int) -> Any:
+        """On a cluster, the block's future; here, the block with its result."""
+        first, stop = edges[block : block + 2]
+        part = source.part(slice(first, stop))
+        limits = bounds[:, first * source.per_column : stop * source.per_column]
+        if tall:
+            rows = max(1, int(memory) // (BYTES_IN_A_PASS * (stop - first)))
+            task = partial(_fit_tall, part, rows, limits, options, own_job)
+            return client.submit(task, pure=False) if remote else (block, task())
+        fit = partial(_fit_table, limits, options, own_job, remote and not spread.placed)
+        return part.submit(client, fit) if remote else (block, fit(part.whole()))
+
     for block, arrays in (
-        cluster.completed(client, waiting, submit) if remote else map(here, waiting)
+        cluster.completed(client, waiting, start) if remote else map(start, waiting)
     ):
         done[block] = arrays
         if saved:
             saved.store(block, arrays)
         if remote or tall:
-            job.advance(len(arrays["size"]))
+            advance(len(arrays["size"]))
     parts = [
         Estimates(**{k: torch.tensor(v, device=job.device) for k, v in done[at].items()})
         for at in sorted(done)
     ]
-    return concatenate(parts).trimmed()
+    return Estimates.concatenate(parts).trimmed()
 
 
 def _budget(memory: Any) -> float:
@@ -161,21 +137,11 @@ def _edges(source: BlockSource, memory: float, tall: bool, threads: int) -> list
     return [columns * at // count for at in range(count + 1)]
 
 
-def _unheard(done: int) -> None:
-    """A worker's progress is told when its block comes back."""
-
-
-def _fit_table(
-    bounds: np.ndarray,
-    options: Options,
-    device: torch.device | None,
-    backend: str,
-    advance: Callable[[int], None],
-    table: Table,
-) -> Arrays:
-    device = device or cluster.own_device()
-    lower, upper = torch.tensor(bounds, device=device)
-    return _arrays(schedule.fit_table(table, (lower, upper), options, device, backend, advance))
+def _fit_table(bounds: np.ndarray, options: Options, job: Job, roams: bool, table: Table) -> Arrays:
+    """If the job `roams`, it runs on the worker's own device."""
+    job = job._replace(device=cluster.own_device()) if roams else job
+    lower, upper = torch.tensor(bounds, device=job.device)
+    return _arrays(fit_samples(table, (lower, upper), options, job))
 
 
 def _fit_tall(*arguments: Any) -> Arrays:

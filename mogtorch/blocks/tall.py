@@ -13,14 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mogtorch.blocks.sources import Part
-from mogtorch.fitting import backend as backends
-from mogtorch.fitting.atoms import find_atoms
-from mogtorch.fitting.data import SampleData
-from mogtorch.fitting.engine import Block
-from mogtorch.fitting.estimates import Estimates, Outcome, concatenate
-from mogtorch.fitting.intake import set_apart
-from mogtorch.fitting.options import Options
+from mogtorch import backends
+from mogtorch.fitting.estimates import Estimates
+from mogtorch.fitting.options import Job, Options
+from mogtorch.fitting.preprocess.atoms import find_atoms
+from mogtorch.fitting.preprocess.samples import SampleData, set_apart
+from mogtorch.fitting.status import Outcome
+from mogtorch.fitting.univariate.method import fit_block
+from mogtorch.sources.blocks import Part
 from mogtorch.sources.points import Points
 from mogtorch.sources.table import CPU, Table
 
@@ -49,9 +49,7 @@ class _Survey(NamedTuple):
     squares: float
 
 
-def fit_tall(
-    part: Part, rows: int, bounds: np.ndarray, options: Options, device: torch.device, backend: str
-) -> Estimates:
+def fit_tall(part: Part, rows: int, bounds: np.ndarray, options: Options, job: Job) -> Estimates:
     """`bounds` is `(2, variables)`, and `rows` are read at a time."""
     surveys = reduce(_merged, part.map(partial(_survey, bounds, options), rows))
     counts = [survey.counts for survey in surveys]
@@ -70,15 +68,10 @@ def fit_tall(
             own if cut is None else _binned(*cut, total)
             for own, cut, total in zip(counts, cuts, sums, strict=True)
         ]
-    ends = torch.tensor(bounds, device=device).T.unsqueeze(2)
+    ends = torch.tensor(bounds, device=job.device).T.unsqueeze(2)
     with torch.no_grad():
-        found = (
-            concatenate(
-                [_fit(*own, options, backend) for own in zip(surveys, counts, ends, strict=True)]
-            )
-            .trimmed()
-            .map(Tensor.cpu)
-        )
+        parts = [_fit(*own, options, job) for own in zip(surveys, counts, ends, strict=True)]
+    found = Estimates.concatenate(parts).trimmed().map(Tensor.cpu)
     if any(binned):
         totals = np.sum(list(part.map(partial(_score, found, binned), rows)), 0)
         for at in np.flatnonzero(np.array(binned) & (found.outcome < Outcome.EMPTY).numpy()):
@@ -187,9 +180,7 @@ def _binned(edges: np.ndarray, kept: np.ndarray, sums: np.ndarray) -> _Counts:
     return _counted(means, weights[used], (rows * (np.arange(len(rows)) >= len(edges)))[used])
 
 
-def _fit(
-    survey: _Survey, counts: _Counts, ends: Tensor, options: Options, backend: str
-) -> Estimates:
+def _fit(survey: _Survey, counts: _Counts, ends: Tensor, options: Options, job: Job) -> Estimates:
     values, weights, rows = (ends.new_tensor(x if len(x) else [0.0]).unsqueeze(0) for x in counts)
     occurrences = (weights if survey.whole_weights else rows).where(
         rows > 0, (weights > 0).double()
@@ -197,9 +188,9 @@ def _fit(
     if not survey.whole_weights:
         weights = weights * weights.sum() / survey.squares
     points = Points(values, weights, torch.full((1,), len(counts.values), device=ends.device))
-    intake = set_apart(points, occurrences, (ends[0], ends[1]), options)
-    kernels = backends.choose(backend, ends.device, len(counts.values))
-    return Block(kernels, SampleData([intake], kernels.scans), options).fit()
+    prepared = set_apart(points, occurrences, (ends[0], ends[1]), options)
+    backend = backends.choose(job.backend, job.device, len(counts.values))
+    return fit_block(backend, SampleData([prepared], backend), options)
 
 
 def _score(found: Estimates, wanted: Sequence[bool], table: Table) -> list[float]:
@@ -207,7 +198,7 @@ def _score(found: Estimates, wanted: Sequence[bool], table: Table) -> list[float
     totals = [0.0] * len(wanted)
     for at, (values, weights) in enumerate(_columns(table)):
         if wanted[at] and found.outcome[at] < Outcome.EMPTY:
-            own = found.take(slice(at, at + 1)).trimmed().distribution([])
+            own = found.variable(at).distribution()
             x = torch.from_numpy(values)
             atom = torch.isin(x, own.atoms.values[own.atoms.probs > 0])
             logs = (

@@ -1,15 +1,22 @@
 """What `mogtorch solve` prints. The text and the JSON come from the same plain data."""
 
+import itertools
 import math
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
 
 from mogtorch import terminal
-from mogtorch.diagrams.analysis import briefing
+from mogtorch.api.diagram import Diagram
+from mogtorch.api.solution import Solution
+from mogtorch.diagrams.analysis.formatting import number, shown
 from mogtorch.diagrams.analysis.posterior import StateProbabilities
-from mogtorch.diagrams.analysis.solution import Solution
-from mogtorch.diagrams.analysis.wording import number, shown
-from mogtorch.diagrams.diagram import Diagram
+from mogtorch.diagrams.model.evidence import UNSEEN, Finding
+from mogtorch.diagrams.model.nodes import DiscreteDecision, DiscreteNode, State
+from mogtorch.errors import DiagramWarning
 from mogtorch.io.scenarios import Settings
 
 FORMAT = "mogtorch-solution"
@@ -19,13 +26,61 @@ MOST_CASES = 4096
 MOST_POLICIES = 20
 QUANTILES = {"p05": 0.05, "p50": 0.5, "p95": 0.95}
 
+# The first decision's options are priced for each thing that it may see, up to this many.
+MOST_PRICED_CASES = 32
+
 Data = dict[str, Any]
+
+
+class Worths(NamedTuple):
+    """Each option's certainty equivalent, on seeing `when`."""
+
+    when: dict[str, State]
+    options: dict[State, Tensor]
+
+
+def recommendation(solution: Solution) -> Any:
+    """What the first decision does, if that depends on nothing that is yet to be seen."""
+    decision = solution._query.next_decision
+    if decision is None:
+        return None
+    query, seen, known = solution._query, {}, np.array(True)
+    for name in solution.policies[decision.name].depends_on:  # evidence may have it for some
+        if (finding := query.evidence.get(node := query.graph.nodes[name])) is None:
+            return None
+        data = np.asarray(finding.data)
+        there = data != UNSEEN if isinstance(node, DiscreteNode) else ~np.isnan(data)
+        seen[node], known = Finding(np.where(there, data, 0), False), known & there
+    action = solution.decide(decision, seen)
+    return np.where(known, np.array(action.tolist(), object), np.array(None)) if seen else action
+
+
+def option_worths(solution: Solution) -> list[Worths]:
+    """Of the first decision. With no list of its observations, each option is taken blindly."""
+    query, decision = solution._query, solution._query.next_decision
+    if not isinstance(decision, DiscreteDecision):
+        return []
+    seen = [node for node in query.knows(decision) if node not in query.evidence]
+    discrete = [node for node in seen if isinstance(node, DiscreteNode)]
+    count = math.prod(len(node.states) for node in discrete)
+    if not seen or discrete != seen or count > MOST_PRICED_CASES or query.footprint.batch_shape:
+        return [Worths({}, solution.worth(decision))]
+    cases = list(itertools.product(*(node.states for node in discrete)))
+    names = [node.name for node in discrete]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DiagramWarning)  # impossible cases are left out below
+        worths = solution.worth(decision, dict(zip(names, zip(*cases, strict=True), strict=True)))
+    rows = [
+        Worths(dict(zip(names, case, strict=True)), {o: own[at] for o, own in worths.items()})
+        for at, case in enumerate(cases)
+    ]
+    return [row for row in rows if not any(own.isnan() for own in row.options.values())]
 
 
 def of_solution(solution: Solution, settings: Settings, whole: bool) -> Data:
     """`whole` adds the policies, when there is one scenario."""
-    decision, best = briefing.first_decision(solution), briefing.recommendation(solution)
-    worths = briefing.option_worths(solution)
+    decision, best = solution._query.next_decision, recommendation(solution)
+    worths = option_worths(solution)
 
     def scenario(at: int) -> Data:
         return {

@@ -108,9 +108,9 @@ def fit(
     }
     # These bring in PyTorch and Arrow, which `--help` should not wait for.
     from mogtorch.blocks.cluster import connect
+    from mogtorch.cli.fit_report import page
     from mogtorch.cli.summary import describe
-    from mogtorch.io.export import write_overview
-    from mogtorch.plot.survey import page
+    from mogtorch.io.export import write_columns
 
     with plain_warnings(VariablesWarning):  # the summary says the same, better
         mark: Any = decimal
@@ -139,7 +139,7 @@ def fit(
         result.save(output)
     overview = result.summary()
     if table:
-        write_overview(overview, table)
+        write_columns(overview.columns, table)
     if report:
         files.write_atomically(report, page(data.name, result, overview, found))
     asked_for_power = options["power"] not in ("auto", None)

@@ -49,9 +49,9 @@ def solve(
         raise mt.InputError("a report is of one scenario; use --set and --evidence with --report")
     # These bring in PyTorch, which `--help` should not wait for.
     from mogtorch.cli import findings
+    from mogtorch.cli.decision_report import page
     from mogtorch.io.scenarios import Settings, read_pairs, read_scenarios
     from mogtorch.names import about
-    from mogtorch.plot.analysis import page
 
     with plain_warnings() as caught:
         diagram = mt.load_diagram(model)

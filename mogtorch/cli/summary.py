@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 import numpy as np
 
 from mogtorch import terminal
-from mogtorch.fitting.overview import Overview
+from mogtorch.api.summary import Overview
 from mogtorch.io.tables.datafile import DataFile
 
 # Unless all are asked for: the rows of the table, and the reasons and the names for each.

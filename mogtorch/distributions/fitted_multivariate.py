@@ -18,10 +18,11 @@ from mogtorch.distributions.named import NamedDistribution
 from mogtorch.distributions.transform import PowerTransform
 from mogtorch.errors import InputError
 
-# A component with less than this beyond the ranges needs no integral over several variables.
-NEGLIGIBLE = 1e-9
-# Points for that integral, and components integrated at a time.
-POINTS = 1024
+# With less mass than this past its bounds, a Gaussian counts as whole: it needs no integral over
+# several variables, and no shape in a diagram.
+NEGLIGIBLE_LEAK = 1e-9
+# Points for such an integral, and components integrated at a time.
+LEAK_POINTS = 1024
 CHUNK = 256
 MOST_REDRAWS = 1000
 
@@ -146,7 +147,7 @@ class FittedMultivariate(NamedDistribution):
         low, high = (end.where(varies, far).unsqueeze(-2) - own.means.detach() for end, far in ends)
         cut = normal_cdf(low / stds.detach()) + normal_cdf(-high / stds.detach())
         inside = 1 - cut.sum(-1)
-        hard = (cut.sum(-1) - cut.amax(-1) > NEGLIGIBLE) & (own.weights > 0)
+        hard = (cut.sum(-1) - cut.amax(-1) > NEGLIGIBLE_LEAK) & (own.weights > 0)
         if bool(hard.any()):
             parts = (table[hard].split(CHUNK) for table in (low, high, own.factors.detach()))
             inside[hard] = torch.cat(list(map(_box_probability, *parts)))
@@ -162,8 +163,8 @@ def sobol_points(dimensions: int, count: int, device: torch.device) -> Tensor:
 
 def _box_probability(low: Tensor, high: Tensor, factors: Tensor) -> Tensor:
     """P(low < factors @ z < high) for standard normals z, by Genz's (1992) separation."""
-    uniform = sobol_points(low.shape[1], POINTS, low.device)
-    z, probability = low.new_zeros(*low.shape, POINTS), low.new_ones(len(low), POINTS)
+    uniform = sobol_points(low.shape[1], LEAK_POINTS, low.device)
+    z, probability = low.new_zeros(*low.shape, LEAK_POINTS), low.new_ones(len(low), LEAK_POINTS)
     for j in range(low.shape[1]):
         shift = (factors[:, j : j + 1, :j] @ z[:, :j]).squeeze(1)
         start, stop = (

@@ -14,7 +14,7 @@ from mogtorch.distributions.named import NamedDistribution
 from mogtorch.errors import InputError
 
 # Values whose component probabilities are held at a time.
-BLOCK = 1 << 22
+VALUES_AT_ONCE = 1 << 22
 
 
 class SelectorTree(NamedDistribution):
@@ -80,7 +80,7 @@ class SelectorTree(NamedDistribution):
         own = self._likelihoods
         x = as_points(self._by_name(value, own), own[..., self._shown, :].mT)
         x = x.expand(*torch.broadcast_shapes(x.shape[:-1], self.batch_shape), -1)
-        rows = max(1, BLOCK // own.numel())
+        rows = max(1, VALUES_AT_ONCE // own.numel())
         if x.ndim > own.ndim - 1 and len(x) > rows:
             return torch.cat([self.log_prob(part) for part in x.split(rows)])
         likelihoods = own.expand(*x.shape[:-1], -1, -1).clone()

@@ -1,1 +1,1 @@
-"""From weighted points to a `Fit`: losses, power search, EM, starts and size rules."""
+"""From sources to estimates. `batching` cuts the work, and `univariate.method` is the method."""

@@ -2,10 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from enum import IntEnum
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -14,51 +12,11 @@ from mogtorch.distributions.fitted import FittedDistribution
 from mogtorch.distributions.mixed import Atoms
 from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.distributions.transform import PowerTransform
+from mogtorch.errors import InputError
+from mogtorch.fitting.status import Outcome
 
-
-class Outcome(IntEnum):
-    """How a variable's fit ended. Saved files hold the names, never the numbers."""
-
-    OK = 0
-    NO_MOMENT_FIT = 1
-    INFINITE_VARIANCE = 2
-    MISSED_TOLERANCE = 3
-    NOT_CONVERGED = 4
-    CONSTANT = 5
-    EMPTY = 6
-    INFINITE = 7
-    OUT_OF_BOUNDS = 8
-    NOT_NUMERIC = 9
-    OVERFLOW = 10
-
-    @property
-    def status(self) -> str:
-        return _DESCRIPTIONS[self][0]
-
-    @property
-    def reason(self) -> str:
-        return _DESCRIPTIONS[self][1]
-
-
-_DESCRIPTIONS = {
-    Outcome.OK: ("ok", ""),
-    Outcome.NO_MOMENT_FIT: ("ok", "the method of moments has no valid root, so EM was used"),
-    Outcome.INFINITE_VARIANCE: ("not_converged", "infinite variance, so the far tails were cut"),
-    Outcome.MISSED_TOLERANCE: ("not_converged", "no size up to max_size meets the tolerance"),
-    Outcome.NOT_CONVERGED: ("not_converged", "did not converge"),
-    Outcome.CONSTANT: ("constant", "constant"),
-    Outcome.EMPTY: ("empty", "no values"),
-    Outcome.INFINITE: ("invalid", "holds an infinite value"),
-    Outcome.OUT_OF_BOUNDS: ("invalid", "has a value outside its bounds"),
-    Outcome.NOT_NUMERIC: ("invalid", "not numeric"),
-    Outcome.OVERFLOW: ("invalid", "spans more than double precision can hold"),
-}
 # These tables are padded with NaN, and the others with 0.
 NAN_PADDED = ("path", "assessed_values", "assessed_probs", "sketch_values", "sketch_probs")
-
-
-def statuses(outcomes: Tensor) -> np.ndarray:
-    return np.array([outcome.status for outcome in Outcome])[outcomes.cpu().numpy()]
 
 
 class Estimates(NamedTuple):
@@ -88,6 +46,19 @@ class Estimates(NamedTuple):
     sketch_values: Tensor
     sketch_probs: Tensor
 
+    @staticmethod
+    def concatenate(parts: Sequence["Estimates"]) -> "Estimates":
+        """The rows of all the parts."""
+
+        def join(field: str, tables: Sequence[Tensor]) -> Tensor:
+            if tables[0].ndim == 1:
+                return torch.cat(list(tables))
+            width = max(table.shape[1] for table in tables)
+            filler = math.nan if field in NAN_PADDED else 0.0
+            return torch.cat([pad(t, (0, width - t.shape[1]), value=filler) for t in tables])
+
+        return Estimates(*map(join, Estimates._fields, zip(*parts, strict=True)))
+
     def map(self, function: Callable[[Tensor], Tensor]) -> "Estimates":
         return Estimates(*map(function, self))
 
@@ -98,6 +69,23 @@ class Estimates(NamedTuple):
         """The rows that are `kept`, and the rest from `other`."""
         pairs = zip(self, other, strict=True)
         return Estimates(*(a.where(kept.view(-1, *[1] * (a.ndim - 1)), b) for a, b in pairs))
+
+    def variable(self, row: int) -> "Estimates":
+        """One alone, without the first axis."""
+        return self.take(slice(row, row + 1)).trimmed().map(lambda table: table[0])
+
+    def require_fitted(self, names: Sequence[str]) -> "Estimates":
+        for at in (self.outcome >= Outcome.EMPTY).nonzero()[:1, 0].tolist():
+            status = Outcome(int(self.outcome[at])).status
+            raise InputError(f"the fit of {names[at]!r} is {status}; leave it out")
+        return self
+
+    def assessed_fitted(self) -> Tensor:
+        """The fit's probabilities at the assessed values."""
+        values, d = self.assessed_values, self.distribution()
+        # The lower of two points at one value is the foot of an atom.
+        foot = pad(values.diff(dim=1) == 0, (0, 1))[:, : values.shape[1]]
+        return d.cdf(values.T).T - torch.where(foot, d.log_prob(values.T).T.exp(), 0.0)
 
     def without_atoms(self) -> "Estimates":
         return self._replace(atom_values=self.atom_values[:, :0], atom_probs=self.atom_probs[:, :0])
@@ -122,28 +110,21 @@ class Estimates(NamedTuple):
         )
 
     def distribution(
-        self, batch_shape: Sequence[int], dtype: torch.dtype | None = None
+        self, batch_shape: Sequence[int] | None = None, dtype: torch.dtype | None = None
     ) -> FittedDistribution:
-        shaped = self.map(lambda table: table.reshape((*batch_shape, *table.shape[1:])))
+        own = (
+            self
+            if batch_shape is None
+            else self.map(lambda x: x.reshape((*batch_shape, *x.shape[1:])))
+        )
+        mixture = GaussianMixture(own.weights, own.means, own.stds, validate_args=False)
         return FittedDistribution(
-            GaussianMixture(shaped.weights, shaped.means, shaped.stds, validate_args=False),
-            PowerTransform(shaped.power, shaped.scale, shaped.lower, shaped.upper),
-            Atoms(shaped.atom_values, shaped.atom_probs),
-            dtype,
+            mixture, own.transform, Atoms(own.atom_values, own.atom_probs), dtype
         )
 
-
-def concatenate(parts: Sequence[Estimates]) -> Estimates:
-    """The rows of all the parts."""
-
-    def join(field: str, tables: Sequence[Tensor]) -> Tensor:
-        if tables[0].ndim == 1:
-            return torch.cat(list(tables))
-        width = max(table.shape[1] for table in tables)
-        filler = math.nan if field in NAN_PADDED else 0.0
-        return torch.cat([pad(t, (0, width - t.shape[1]), value=filler) for t in tables])
-
-    return Estimates(*map(join, Estimates._fields, zip(*parts, strict=True)))
+    @property
+    def transform(self) -> PowerTransform:
+        return PowerTransform(self.power, self.scale, self.lower, self.upper)
 
 
 def without_components(

@@ -2,20 +2,20 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mogtorch import backends
 from mogtorch.errors import InputError
-from mogtorch.fitting.criteria import Criterion, Tradeoff, Within
 from mogtorch.results import placement
 from mogtorch.sources.batch import Batch
+from mogtorch.sources.blocks import BlockSource
 
-BACKENDS = ("auto", "torch", "numba")
 # Negative powers usually make the mean infinite, and leaving them out costs no accuracy.
 AUTO_POWERS = {"box-cox": (0.0, 3.0), "yeo-johnson": (0.0, 2.0)}
 GAUSSIAN_POWERS = (-5.0, 5.0)
@@ -26,10 +26,56 @@ ROUNDING_COST = 0.005
 
 
 @dataclass(frozen=True)
+class Tradeoff:
+    """Rule 15 of Poland and Shachter (1993): accuracy against the cost of later computation.
+
+    Size m + 1 must lower the relative entropy by `k / n * log((m + 1) / m)`. `n` is the
+    equivalent sample size, and `k` the number of selectors in the problem that the fit is for.
+    A `prior` below 1 is the geometric one: each size is that many times as likely as the last.
+
+    >>> Tradeoff(k=0, n=50, prior=0.5)
+    Tradeoff(k=0, n=50, prior=0.5)
+    """
+
+    k: float = 1
+    n: float = 100
+    prior: float = 1
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.k, numbers.Real) and 0 <= self.k < math.inf):
+            raise InputError(f"Tradeoff's k must be a number, 0 or more, but got {self.k!r}")
+        if not (isinstance(self.n, numbers.Real) and 0 < self.n < math.inf):
+            raise InputError(f"Tradeoff's n must be a positive number, but got {self.n!r}")
+        if not (isinstance(self.prior, numbers.Real) and 0 < self.prior <= 1):
+            raise InputError(f"Tradeoff's prior must be above 0 and at most 1, not {self.prior!r}")
+
+
+@dataclass(frozen=True)
+class Within:
+    """The smallest size whose CDF is within `tol` of the source's.
+
+    An assessment is checked at its points, a histogram at its edges, and others all along.
+
+    >>> Within(0.005)
+    Within(tol=0.005)
+    """
+
+    tol: float = 0.01
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.tol, numbers.Real) and 0 < self.tol < 1):
+            raise InputError(f"Within's tol must be a probability above 0, but got {self.tol!r}")
+
+
+Criterion = Literal["bic", "aic", "cv"] | Tradeoff | Within
+
+
+@dataclass(frozen=True)
 class Options:
     """What applies to every variable. `atoms` is "auto" or the values themselves.
 
     `criterion` is None until the kind of source is known, which also sets `for_samples`.
+    `covariance` is for several variables together.
     """
 
     size: int | None
@@ -43,6 +89,15 @@ class Options:
     method: str
     exact: bool
     for_samples: bool = False
+    covariance: str = "full"
+
+
+class Job(NamedTuple):
+    """Where and how a fit runs. `advance` hears the number of variables in each finished block."""
+
+    device: torch.device
+    backend: str = "auto"
+    advance: Callable[[int], None] | None = None
 
 
 def check_options(
@@ -84,26 +139,16 @@ def check_options(
         raise InputError(f"exact must be True or False, but got {exact!r}")
     limits = _power_limits(power, power_range, family)
     rounding = _rounding(round_power) if isinstance(power, str) else None
-    return Options(
-        size,
-        max_size,
-        criterion,
-        power,
-        limits,
-        family,
-        rounding,
-        _atoms(atoms),
-        method,
-        bool(exact),
-    )
+    atoms, exact = _atoms(atoms), bool(exact)
+    return Options(size, max_size, criterion, power, limits, family, rounding, atoms, method, exact)
 
 
 def check_placement(
-    batch: Batch, device: Any, dtype: Any, backend: Any
+    batch: Batch | BlockSource, device: Any, dtype: Any, backend: Any
 ) -> tuple[torch.device, torch.dtype]:
     """Where the work is done and the results live, and their dtype."""
-    if not _one_of(backend, *BACKENDS):
-        raise InputError(f"backend must be one of {BACKENDS}, but got {backend!r}")
+    if not _one_of(backend, *backends.NAMES):
+        raise InputError(f"backend must be one of {backends.NAMES}, but got {backend!r}")
     if isinstance(device, torch.dtype):
         raise InputError(f"device must be a device, but got {device}; pass that as dtype")
     chosen, dtype = placement(batch.device if device is None else device, dtype)
@@ -112,7 +157,9 @@ def check_placement(
     return chosen, dtype or batch.dtype
 
 
-def check_bounds(batch: Batch, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+def check_bounds(
+    batch: Batch | BlockSource, lower: Any, upper: Any
+) -> tuple[np.ndarray, np.ndarray]:
     """One lower and one upper bound for each variable, infinite where there is none."""
     lower, upper = _bound(batch, "lower", lower, -math.inf), _bound(batch, "upper", upper, math.inf)
     for at in np.flatnonzero(lower >= upper)[:1]:
@@ -123,12 +170,20 @@ def check_bounds(batch: Batch, lower: Any, upper: Any) -> tuple[np.ndarray, np.n
     return lower, upper
 
 
-def _bound(batch: Batch, argument: str, given: Any, none: float) -> np.ndarray:
-    if isinstance(given, Mapping) or hasattr(given, "keys"):
-        by_name = {str(name): value for name, value in given.items()}
-        if unknown := sorted(by_name.keys() - set(batch.names)):
-            raise InputError(f"{argument} names {unknown[0]!r}, which is not a variable")
-        given = np.array([by_name.get(name) for name in batch.names], object)
+def in_order(argument: str, given: Any, names: Sequence[str]) -> Any:
+    """A dict by name as a list, with None for those that it leaves out. Others pass through."""
+    if not hasattr(given, "keys"):
+        return given
+    by_name = {str(name): value for name, value in given.items()}
+    if unknown := sorted(by_name.keys() - set(names)):
+        raise InputError(f"{argument} names {unknown[0]!r}, which is not a variable")
+    return [by_name.get(name) for name in names]
+
+
+def _bound(batch: Batch | BlockSource, argument: str, given: Any, none: float) -> np.ndarray:
+    given = batch.by_variable(given) if isinstance(batch, BlockSource) else given
+    if hasattr(given, "keys"):
+        given = np.array(in_order(argument, given, batch.names), object)
         given = given.reshape(batch.batch_shape) if given.ndim == 1 else given
     try:
         array = np.array(given.tolist() if isinstance(given, Tensor) else given, float)

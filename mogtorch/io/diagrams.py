@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from mogtorch import files
-from mogtorch.diagrams.diagram import Diagram
+from mogtorch.diagrams.builder import Builder
 from mogtorch.errors import DiagramWarning, InputError, warn
 from mogtorch.io.models import bifxml, hugin, markup, toml_reader, toml_writer, xdsl
 from mogtorch.io.text import as_text
@@ -14,11 +14,8 @@ MOST_BYTES = 20_000_000
 XML_SUFFIXES = (".xml", ".bifxml", ".xmlbif")
 
 
-def load_diagram(path: files.FilePath) -> Diagram:
-    """Read a TOML model file, BIFXML, GeNIe's XDSL or HUGIN's NET. Nothing in it is executed.
-
-    A `DiagramWarning` says what had to be assumed, such as the order of two decisions.
-    """
+def read_diagram(path: files.FilePath) -> Builder:
+    """By what the file holds, whatever its name."""
     data, notes = files.read_bytes(path, MOST_BYTES), list[str]()
     with about(f"cannot load {path}"):
         declared = re.match(rb"\s*<\?xml[^>]*encoding=['\"]([\w.-]+)", data[:200])
@@ -40,7 +37,7 @@ def load_diagram(path: files.FilePath) -> Diagram:
     return diagram
 
 
-def save_diagram(diagram: Diagram, path: files.FilePath) -> None:
+def save_diagram(diagram: Builder, path: files.FilePath) -> None:
     with about(f"cannot save {path}"):
         suffix = files.checked(path).suffix.lower()
         if suffix in (".xdsl", ".net"):

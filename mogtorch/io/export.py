@@ -3,20 +3,22 @@
 import csv
 import io
 import math
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from mogtorch import files
-from mogtorch.fitting.overview import Overview
 
 # A spreadsheet runs a cell that starts with one of these, even after spaces.
 FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def write_overview(overview: Overview, path: files.FilePath) -> None:
+def write_columns(table: Mapping[str, np.ndarray], path: files.FilePath) -> None:
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(overview.columns)
-    columns = (map(_cell, column.tolist()) for column in overview.columns.values())
+    writer.writerow(table)
+    columns = (map(_cell, column.tolist()) for column in table.values())
     writer.writerows(zip(*columns, strict=True))
     files.write_atomically(path, text.getvalue())
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mogtorch import files
-from mogtorch.diagrams.analysis.sensitivity import RISK_TOLERANCE
-from mogtorch.diagrams.diagram import Diagram
+from mogtorch.diagrams.builder import Builder
 from mogtorch.diagrams.model.nodes import DiscreteNode
+from mogtorch.diagrams.reduction.query import RISK_TOLERANCE
 from mogtorch.errors import InputError
 from mogtorch.io.models.language import state_named
 from mogtorch.io.tables.cells import MISSING
@@ -37,7 +37,7 @@ class Settings:
         return {name: getattr(self, name) for name in ("evidence", "parameters", RISK_TOLERANCE)}
 
 
-def read_value(diagram: Diagram, name: str, text: str, decimal_comma: bool = False) -> Any:
+def read_value(diagram: Builder, name: str, text: str, decimal_comma: bool = False) -> Any:
     """A state of the node of this name, or else a number."""
     node = diagram.nodes.get(name)
     if isinstance(node, DiscreteNode):
@@ -53,7 +53,7 @@ def read_value(diagram: Diagram, name: str, text: str, decimal_comma: bool = Fal
     return number
 
 
-def read_pairs(diagram: Diagram, pairs: Sequence[str], known: Mapping[str, Any]) -> dict[str, Any]:
+def read_pairs(diagram: Builder, pairs: Sequence[str], known: Mapping[str, Any]) -> dict[str, Any]:
     """From `name=value` texts. Either side may hold an equals sign of its own."""
     values = {}
     for pair in pairs:
@@ -71,7 +71,7 @@ def read_pairs(diagram: Diagram, pairs: Sequence[str], known: Mapping[str, Any])
     return values
 
 
-def read_scenarios(path: files.FilePath, diagram: Diagram, base: Settings) -> Settings:
+def read_scenarios(path: files.FilePath, diagram: Builder, base: Settings) -> Settings:
     """Columns name parameters, nodes, the risk tolerance or the label. A blank keeps the base."""
     data = files.read_bytes(path, MOST_BYTES)
     with about(f"cannot read {path}"):
@@ -106,7 +106,7 @@ def read_scenarios(path: files.FilePath, diagram: Diagram, base: Settings) -> Se
 
 
 def _settings(
-    diagram: Diagram,
+    diagram: Builder,
     base: Settings,
     columns: Sequence[tuple[str, list[str]]],
     lines: Sequence[int],

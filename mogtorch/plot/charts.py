@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from markupsafe import Markup
 
 from mogtorch import terminal
-from mogtorch.plot.markup import BLUE, GRID, INK, MUTED, ORANGE, Markup, svg, tag
+from mogtorch.plot.markup import BLUE, GRID, INK, MUTED, ORANGE, svg, tag
 
 WIDTH = 760
 

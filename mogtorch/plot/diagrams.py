@@ -5,14 +5,15 @@ import math
 from collections import defaultdict
 from typing import NamedTuple
 
+from markupsafe import Markup
 from rich.cells import cell_len
 
 from mogtorch import terminal
-from mogtorch.diagrams.diagram import Diagram
+from mogtorch.diagrams.builder import Builder
 from mogtorch.diagrams.model.nodes import Compound, Continuous, Node
 from mogtorch.plot.charts import label
 from mogtorch.plot.layout import arrange
-from mogtorch.plot.markup import INK, MUTED, Markup, svg, tag
+from mogtorch.plot.markup import INK, MUTED, svg, tag
 
 MOST_NODES = 300
 MOST_ARCS = 900
@@ -44,7 +45,7 @@ class _Shape(NamedTuple):
         return self.x + dx / size, self.y + dy / size
 
 
-def draw(diagram: Diagram) -> Markup:
+def draw(diagram: Builder) -> Markup:
     """Ovals are chance nodes, boxes decisions and diamonds values. Dashed arcs are information."""
     shapes, parents = _grouped(diagram)
     if not shapes or len(shapes) > MOST_NODES or sum(map(len, parents.values())) > MOST_ARCS:
@@ -78,7 +79,7 @@ def draw(diagram: Diagram) -> Markup:
     return svg(ends[-1] - GAP + 20, lowest + 2 * MARGIN, "Influence diagram", *parts)
 
 
-def _grouped(diagram: Diagram) -> tuple[dict[str, _Shape], dict[str, list[str]]]:
+def _grouped(diagram: Builder) -> tuple[dict[str, _Shape], dict[str, list[str]]]:
     """A selector is drawn as its mixture, and a crowd of like nodes as its first."""
 
     def shown(node: Node) -> Node:

@@ -1,15 +1,16 @@
 """Pictures of fits: the source, the fit and its components."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from scipy.interpolate import PchipInterpolator
 
 from mogtorch import terminal
 from mogtorch.errors import Error, InputError
-from mogtorch.fitting.result import Fit
+from mogtorch.fitting.estimates import Estimates
+from mogtorch.fitting.status import Outcome
 
 MAX_PANELS = 36
 PANELS_ACROSS = 3
@@ -23,11 +24,13 @@ SKEWED = 40
 SOURCE, FIT, COMPONENT = "0.75", "C0", "C1"
 
 
-def plot(fit: Fit, kind: str, ax: Any) -> Any:
+def plot(
+    names: Sequence[str], batch_shape: tuple[int, ...], estimates: Estimates, kind: str, ax: Any
+) -> Any:
     """One panel for each variable. Returns the Axes, or an array of them for a batch."""
     if kind not in _KINDS:
         raise InputError(f"kind must be one of {tuple(_KINDS)}, but got {kind!r}")
-    count = len(fit.names)
+    count = len(names)
     if not 1 <= count <= MAX_PANELS:
         raise InputError(
             f"a plot takes 1 to {MAX_PANELS} variables, not {count:,}; try fit[:9].plot()"
@@ -37,9 +40,8 @@ def plot(fit: Fit, kind: str, ax: Any) -> Any:
         raise InputError(f"ax must hold one Axes for each of the {count} variables")
     with torch.no_grad():
         for place, panel in enumerate(axes):
-            one = fit[np.unravel_index(place, fit.batch_shape) if fit.batch_shape else ()]
-            _panel(one, kind, panel, legend=place == 0)
-    return axes.reshape(fit.batch_shape) if fit.batch_shape else axes[0]
+            _panel(names[place], estimates.variable(place), kind, panel, legend=place == 0)
+    return axes.reshape(batch_shape) if batch_shape else axes[0]
 
 
 def load_pyplot() -> Any:
@@ -48,6 +50,20 @@ def load_pyplot() -> Any:
     except ImportError:
         raise Error("plots need Matplotlib: install mogtorch's `plot` extra") from None
     return pyplot
+
+
+def source_cdf(fit: Estimates, atoms: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Points on the CDF of one variable's source, with or without the steps of its atoms."""
+    own = fit.map(lambda table: table.detach().cpu())
+    places, masses = own.atom_values.numpy(), own.atom_probs.numpy()
+    known = own.sketch_values.isfinite() & (own.size > 0)
+    values, first = np.unique(own.sketch_values[known].numpy(), return_index=True)
+    probs = own.sketch_probs[known].numpy()[first] * (1 - masses.sum())
+    if not atoms or (own.size > 0 and not len(values)):
+        return values, probs
+    x = np.sort(np.r_[values, places, np.nextafter(places, -np.inf)])
+    smooth = np.interp(x, values, probs, 0, 1 - masses.sum()) if len(values) else 0
+    return x, smooth + (places <= x[:, None]) @ masses
 
 
 def _new_axes(count: int) -> np.ndarray:
@@ -63,12 +79,12 @@ def _new_axes(count: int) -> np.ndarray:
     return grid[:count]
 
 
-def _panel(fit: Fit, kind: str, ax: Any, legend: bool) -> None:
+def _panel(name: str, fit: Estimates, kind: str, ax: Any, legend: bool) -> None:
     power = "" if fit.power.isnan() else f", power {round(fit.power.item(), 2) + 0.0:g}"
-    name = "" if fit.names == ("0",) else f"{terminal.shortened(fit.names[0], 30)}: "
-    failed = fit.status in ("empty", "invalid")
+    name = "" if name == "0" else f"{terminal.shortened(name, 30)}: "
+    failed = fit.outcome >= Outcome.EMPTY
     ax.set_title(
-        name + (str(fit.status) if failed else f"size {fit.size}{power}"),
+        name + (Outcome(int(fit.outcome)).status if failed else f"size {fit.size}{power}"),
         parse_math=False,
         fontsize="medium",
     )
@@ -80,14 +96,14 @@ def _panel(fit: Fit, kind: str, ax: Any, legend: bool) -> None:
         ax.legend(frameon=False, fontsize="small")
 
 
-def _density(fit: Fit, ax: Any) -> None:
-    d, x = fit.distribution, _abscissas(fit)
+def _density(fit: Estimates, ax: Any) -> None:
+    d, x = fit.distribution(), _abscissas(fit)
     _set_range(ax, x)
     _mark_atoms(fit, ax)
     if not fit.size:
         ax.set(ylim=(0, 1 / ATOM_HEIGHT), ylabel="probability")
         return
-    x = x[~np.isin(x, _array(fit.atoms.values))]
+    x = x[~np.isin(x, _array(fit.atom_values))]
     # On a logarithmic axis, the density of log x keeps areas equal to probabilities.
     logarithmic = ax.get_xscale() == "log"
     density = _array(d.log_prob(x).exp()) * (x if logarithmic else 1)
@@ -99,12 +115,14 @@ def _density(fit: Fit, ax: Any) -> None:
     ax.set(ylim=(0, top), ylabel="density of log x" if logarithmic else "density")
 
 
-def _source_density(fit: Fit, ax: Any, logarithmic: bool) -> None:
-    values, probs = fit._sketch(atoms=False)
+def _source_density(fit: Estimates, ax: Any, logarithmic: bool) -> None:
+    values, probs = source_cdf(fit, atoms=False)
     forward, back = (np.log, np.exp) if logarithmic else (np.asarray, np.asarray)
     if len(values) < 3:
         return
     if fit.count.isnan():  # a smooth distribution
+        from scipy.interpolate import PchipInterpolator  # which is slow to load
+
         places = forward(values)
         fine = np.interp(np.arange(0, len(places) - 1, 0.125), np.arange(len(places)), places)
         heights = PchipInterpolator(places, probs)(fine, 1)
@@ -121,9 +139,9 @@ def _components(ax: Any, x: np.ndarray, heights: np.ndarray) -> None:
     ax.plot(x, heights, color=COMPONENT, linestyle="--", linewidth=1)[0].set_label("components")
 
 
-def _mark_atoms(fit: Fit, ax: Any) -> None:
+def _mark_atoms(fit: Estimates, ax: Any) -> None:
     """Stems whose height is their probability, as a share of the panel's."""
-    values, probs = map(_array, fit.atoms)
+    values, probs = map(_array, (fit.atom_values, fit.atom_probs))
     style = {"color": "C3", "transform": ax.get_xaxis_transform(), "zorder": 4}
     if len(values):
         ax.vlines(values, 0, ATOM_HEIGHT * probs, linewidth=2, label="atoms", **style)
@@ -140,16 +158,16 @@ def _mark_atoms(fit: Fit, ax: Any) -> None:
         )
 
 
-def _cdf(fit: Fit, ax: Any) -> None:
-    d, x = fit.distribution, _abscissas(fit)
-    ax.plot(*fit._sketch(atoms=True), color=SOURCE, linewidth=4, label="source")
+def _cdf(fit: Estimates, ax: Any) -> None:
+    d, x = fit.distribution(), _abscissas(fit)
+    ax.plot(*source_cdf(fit, atoms=True), color=SOURCE, linewidth=4, label="source")
     ax.plot(x, _array(d.cdf(x)), color=FIT, label="fit", zorder=3)
     if fit.size > 1:
         _components(ax, x, _array(d.component_cdfs(x)))
-    if fit.assessed.values.numel():
+    if fit.assessed_values.numel():
         ax.plot(
-            _array(fit.assessed.values),
-            _array(fit.assessed.probs),
+            _array(fit.assessed_values),
+            _array(fit.assessed_probs),
             "ko",
             markersize=4,
             zorder=4,
@@ -159,22 +177,22 @@ def _cdf(fit: Fit, ax: Any) -> None:
     ax.set(ylim=(-0.02, 1.02), ylabel="cumulative probability")
 
 
-def _qq(fit: Fit, ax: Any) -> None:
-    values, probs = fit._sketch(atoms=True)
+def _qq(fit: Estimates, ax: Any) -> None:
+    values, probs = source_cdf(fit, atoms=True)
     if not len(values) and fit.size:
         raise InputError("a loaded fit does not keep its source, so it has no Q-Q plot")
     # An atom is drawn once, at the middle of its step.
-    atoms = _array(fit.atoms.values)
+    atoms = _array(fit.atom_values)
     probs = np.where(np.isin(values, atoms), probs - np.diff(probs, prepend=0) / 2, probs)
     probs[np.isin(values, np.nextafter(atoms, -np.inf))] = 0
     shown = (probs > TAIL / 4) & (probs < 1 - TAIL / 4)
-    ax.plot(_array(fit.distribution.icdf(probs[shown])), values[shown], ".", color=FIT)
-    middle = fit.distribution.icdf(0.5).item()
+    ax.plot(_array(fit.distribution().icdf(probs[shown])), values[shown], ".", color=FIT)
+    middle = fit.distribution().icdf(0.5).item()
     ax.axline((middle, middle), slope=1, color=SOURCE, zorder=0)
     ax.set(xlabel="fitted quantile", ylabel="source's quantile")
 
 
-def _path(fit: Fit, ax: Any) -> None:
+def _path(fit: Estimates, ax: Any) -> None:
     known = bool(fit.relative_entropy.isfinite())
     path = _array(fit.path + (fit.relative_entropy - fit.cross_entropy if known else 0))
     sizes = np.arange(1, len(path) + 1)
@@ -191,10 +209,10 @@ def _path(fit: Fit, ax: Any) -> None:
     ax.set(xticks=sizes, xlabel="size", ylabel=f"{'relative' if known else 'cross'} entropy, nats")
 
 
-def _abscissas(fit: Fit) -> np.ndarray:
+def _abscissas(fit: Estimates) -> np.ndarray:
     """Even steps, with more where the mass is and to each side of every atom."""
-    quantiles = _array(fit.distribution.icdf(np.linspace(TAIL, 1 - TAIL, POINTS)))
-    atoms, assessed = _array(fit.atoms.values), _array(fit.assessed.values)
+    quantiles = _array(fit.distribution().icdf(np.linspace(TAIL, 1 - TAIL, POINTS)))
+    atoms, assessed = _array(fit.atom_values), _array(fit.assessed_values)
     ends = np.r_[quantiles[[0, -1]], atoms, assessed]
     even = np.linspace(ends.min(), ends.max(), POINTS)
     return np.unique(np.r_[even, quantiles, atoms, atoms - 1e-4 * np.ptp(ends)])

@@ -1,8 +1,9 @@
 """HTML and SVG in which text stays text: anything that is not `Markup` is escaped."""
 
-import html
 from collections.abc import Iterable, Sequence
 from typing import Any
+
+from markupsafe import Markup, escape
 
 from mogtorch import terminal
 
@@ -27,10 +28,6 @@ th {{ color: {MUTED}; font-weight: 600; font-size: .9rem }}
 .number {{ text-align: right; white-space: nowrap }}
 svg {{ max-width: 100%; height: auto }}
 """
-
-
-class Markup(str):
-    """Text that is already safe."""
 
 
 def joined(parts: Iterable[Any]) -> Markup:
@@ -80,6 +77,10 @@ def note(text: str) -> Markup:
     return tag("p", text, class_="note")
 
 
+def preformatted(text: str) -> Markup:
+    return tag("pre", Markup("\n").join(map(_safe, text.split("\n"))))
+
+
 def document(title: str, *body: Any, style: str = "") -> str:
     """A page that loads nothing and runs nothing."""
     return (
@@ -93,7 +94,7 @@ def document(title: str, *body: Any, style: str = "") -> str:
 
 
 def _safe(part: Any) -> str:
-    return part if isinstance(part, Markup) else html.escape(terminal.printable(str(part)))
+    return part if isinstance(part, Markup) else escape(terminal.printable(str(part)))
 
 
 def _rounded(value: Any) -> Any:

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 
 from mogtorch import terminal
+from mogtorch.distributions.fitted_multivariate import FittedMultivariate
 from mogtorch.errors import InputError
-from mogtorch.fitting.multivariate.api import read_rows
-from mogtorch.fitting.multivariate.result import MultivariateFit
 from mogtorch.plot.fits import FIT, SOURCE, TAIL, load_pyplot
+from mogtorch.sources.table import read_rows
 
 MOST_VARIABLES = 8
 POINTS = 120
@@ -18,16 +18,15 @@ MOST_DOTS = 3000
 LEVELS = (0.99, 0.9, 0.5)
 
 
-def plot(fit: MultivariateFit, data: Any, names: Any) -> np.ndarray:
+def plot(whole: FittedMultivariate, data: Any, names: Any) -> np.ndarray:
     """A square array of Axes, whose upper half is hidden. Constant variables are left out."""
-    if fit.batch_shape:
+    if whole.batch_shape:
         raise InputError("a plot is of one group; try fit[0].plot()")
-    whole: Any = fit.distribution
-    places = [whole._place(name) for name in (fit.names if names is None else names)]
+    places = [whole._place(name) for name in (whole.names if names is None else names)]
     places = [at for at in places if whole.marginal(at).variance > 0]
     if not 1 <= len(places) <= MOST_VARIABLES:
         raise InputError(f"a plot takes 1 to {MOST_VARIABLES} variables that vary; pass `names`")
-    values = None if data is None else _values(data, fit.names)
+    values = None if data is None else _values(data, whole.names)
     ends = whole.marginals.icdf([[TAIL], [1 - TAIL]]).cpu().numpy()
     grids = np.linspace(ends[0], ends[1], POINTS, axis=1)
     d = len(places)
@@ -51,9 +50,9 @@ def plot(fit: MultivariateFit, data: Any, names: Any) -> np.ndarray:
         ax.set_xlim(grids[j][[0, -1]])
         ax.tick_params(labelbottom=row == d - 1, labelleft=column == 0)
         if row == d - 1:
-            ax.set_xlabel(terminal.shortened(fit.names[j], 30), parse_math=False)
+            ax.set_xlabel(terminal.shortened(whole.names[j], 30), parse_math=False)
         if column == 0 < row:
-            ax.set_ylabel(terminal.shortened(fit.names[i], 30), parse_math=False)
+            ax.set_ylabel(terminal.shortened(whole.names[i], 30), parse_math=False)
     return axes
 
 

@@ -12,10 +12,10 @@ from torch.nn.functional import pad
 from mogtorch.distributions.mixed import Atoms
 from mogtorch.errors import InputError
 from mogtorch.sources import spline
-from mogtorch.sources.chart import Chart
 from mogtorch.sources.containers import as_float64, point_rows
-from mogtorch.sources.law import Curve, Law
+from mogtorch.sources.discretized import Curve, Discretized
 from mogtorch.sources.points import compact
+from mogtorch.sources.substitution import Substitution
 from mogtorch.sources.table import position_names
 
 # Probabilities this close are equal: what rounding leaves of a difference.
@@ -106,7 +106,7 @@ def points_of(assessed: Assessed) -> Curve:
     return Curve(values, probs)
 
 
-def to_law(assessments: Sequence[Assessed], names: Sequence[str]) -> Law:
+def discretize(assessments: Sequence[Assessed], names: Sequence[str]) -> Discretized:
     parts = [points_of(assessed) for assessed in assessments]
     width = max(part.values.shape[1] for part in parts)
     tables = (
@@ -115,8 +115,8 @@ def to_law(assessments: Sequence[Assessed], names: Sequence[str]) -> Law:
     )
     stated, atoms, curve = _interpret(Curve(*tables), [f"variable {name!r}" for name in names])
     panels, entropy = curve.panels()
-    support = torch.cat([curve.chart.lower, curve.chart.upper], 1)
-    return Law(panels, atoms, entropy, support, entropy.isnan(), stated)
+    support = torch.cat([curve.substitution.lower, curve.substitution.upper], 1)
+    return Discretized(panels, atoms, entropy, support, entropy.isnan(), stated)
 
 
 def spline_at(assessed: Assessed, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -146,8 +146,10 @@ def _interpret(given: Curve, whose: Sequence[str]) -> _Opinion:
     lower = torch.where((rest <= SAME) & (share > SAME), values, -math.inf).amax(1, keepdim=True)
     upper = torch.where((rest >= 1 - SAME) & (share > SAME), values, math.inf).amin(1, keepdim=True)
 
-    chart = Chart(lower, upper, torch.zeros_like(lower), torch.zeros_like(lower))
-    u = chart.to_u(values.where(is_knot, chart.to_x(torch.zeros_like(lower)).detach()))
+    substitution = Substitution(lower, upper, torch.zeros_like(lower), torch.zeros_like(lower))
+    u = substitution.to_u(
+        values.where(is_knot, substitution.to_x(torch.zeros_like(lower)).detach())
+    )
     z = torch.special.ndtri(rest.where(is_knot, 0.5))
     z, u = (compact(table, table, is_knot).values for table in (z, u))
     open_ended = (lower.isinf() | upper.isinf()) & (share > SAME)
@@ -157,7 +159,7 @@ def _interpret(given: Curve, whose: Sequence[str]) -> _Opinion:
             "different probabilities between 0 and 1, or both bounds"
         )
     return _Opinion(
-        stated, Atoms(values[:, 1:], jumps), spline.through(chart, z.cummax(1).values, u)
+        stated, Atoms(values[:, 1:], jumps), spline.through(substitution, z.cummax(1).values, u)
     )
 
 
@@ -201,7 +203,9 @@ def _pooled(opinions: Sequence[tuple[_Opinion, Tensor]]) -> Curve:
     """The pooled CDF just below and at each of a set of values, as rows padded with NaN."""
     places = []
     for (stated, atoms, curve), _ in opinions:
-        grid = curve.chart.to_x(curve.at(curve.z.new_tensor(POOL_GRID).expand(len(curve.z), -1))[0])
+        grid = curve.substitution.to_x(
+            curve.at(curve.z.new_tensor(POOL_GRID).expand(len(curve.z), -1))[0]
+        )
         first = stated.values[:, :1]
         places += [
             stated.values.where(~stated.values.isnan(), first),

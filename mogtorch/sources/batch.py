@@ -10,10 +10,11 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from mogtorch.errors import InputError
-from mogtorch.sources import assessed, from_scipy, from_torch, histogram, law
+from mogtorch.results import Result
+from mogtorch.sources import assessed, from_scipy, from_torch, histogram
 from mogtorch.sources.assessed import Assessed
+from mogtorch.sources.discretized import Discretized
 from mogtorch.sources.histogram import Histogram
-from mogtorch.sources.law import Law
 from mogtorch.sources.panels import Panels
 from mogtorch.sources.table import CPU, Table, as_table, check_names, position_names
 
@@ -26,7 +27,7 @@ class Group(NamedTuple):
 
     kind: str
     places: list[int]
-    source: Table | Law
+    source: Table | Discretized
 
 
 class Batch(NamedTuple):
@@ -62,7 +63,9 @@ class Batch(NamedTuple):
 
 
 def read_batch(source: Any, weights: Any = None) -> Batch:
-    if _is_law(source):
+    if isinstance(source, Result):
+        return read_batch(source.distribution, weights)._replace(names=source.names)
+    if _is_distribution(source):
         if weights is not None:
             raise InputError("weights apply to samples only; leave them out")
         shape = _shape(source)
@@ -72,7 +75,7 @@ def read_batch(source: Any, weights: Any = None) -> Batch:
     items = list(source.values()) if isinstance(source, Mapping) else source
     # A long list of numbers is told by its first, and not read twice.
     numbers = isinstance(source, list | tuple) and source and isinstance(source[0], int | float)
-    if numbers or not isinstance(items, list | tuple) or not any(map(_is_law, items)):
+    if numbers or not isinstance(items, list | tuple) or not any(map(_is_distribution, items)):
         table = as_table(source, weights)
         return Batch(
             table.names, table.batch_shape, [Group("samples", list(range(len(table.names))), table)]
@@ -82,14 +85,14 @@ def read_batch(source: Any, weights: Any = None) -> Batch:
         tuple(map(str, source)) if isinstance(source, Mapping) else position_names((len(items),))
     )
     check_names(names)
-    laws = [at for at, item in enumerate(items) if _is_law(item)]
-    for at in laws:
+    distributions = [at for at, item in enumerate(items) if _is_distribution(item)]
+    for at in distributions:
         if shape := _shape(items[at]):
             raise InputError(
                 f"variable {names[at]!r} is a batch of shape {shape}; fit it on its own"
             )
-    groups = _groups([items[at] for at in laws], [[at] for at in laws], names)
-    if samples := sorted(set(range(len(items))) - set(laws)):
+    groups = _groups([items[at] for at in distributions], [[at] for at in distributions], names)
+    if samples := sorted(set(range(len(items))) - set(distributions)):
         table = as_table({names[at]: items[at] for at in samples}, weights)
         groups.append(Group("samples", samples, table))
     elif weights is not None:
@@ -97,7 +100,7 @@ def read_batch(source: Any, weights: Any = None) -> Batch:
     return Batch(names, (len(names),), groups)
 
 
-def _is_law(source: Any) -> bool:
+def _is_distribution(source: Any) -> bool:
     return isinstance(source, Assessed | Histogram | Distribution) or from_scipy.is_scipy(source)
 
 
@@ -110,35 +113,37 @@ def _shape(source: Any) -> tuple[int, ...]:
 def _groups(
     sources: Sequence[Any], places: Sequence[list[int]], names: Sequence[str]
 ) -> list[Group]:
-    """Laws for the sources, each with its `places`. Those that can be read together are."""
+    """The sources discretized, each with its `places`. Those that can be read together are."""
     alike: dict[object, list[int]] = defaultdict(list)
     for at, source in enumerate(sources):
         alike[
             "assessed" if isinstance(source, Assessed) else from_scipy.family(source) or at
         ].append(at)
-    kinds: dict[str, list[tuple[list[int], Law]]] = defaultdict(list)
+    kinds: dict[str, list[tuple[list[int], Discretized]]] = defaultdict(list)
     for members in alike.values():
         own = [place for at in members for place in places[at]]
-        kind, made = _law([sources[at] for at in members], [names[place] for place in own])
+        kind, made = _discretize([sources[at] for at in members], [names[place] for place in own])
         kinds[kind].append((own, made))
     return [
         Group(
             kind,
             [place for own, _ in parts for place in own],
-            law.join([made for _, made in parts]),
+            Discretized.join([made for _, made in parts]),
         )
         for kind, parts in kinds.items()
     ]
 
 
-def _law(sources: Sequence[Any], names: Sequence[str]) -> tuple[str, Law]:
+def _discretize(sources: Sequence[Any], names: Sequence[str]) -> tuple[str, Discretized]:
     first = sources[0]
     if isinstance(first, Assessed):
-        return "assessed", assessed.to_law(sources, names)
+        return "assessed", assessed.discretize(sources, names)
     if isinstance(first, Histogram):
-        return "histogram", histogram.to_law(first, names)
+        return "histogram", histogram.discretize(first, names)
     if isinstance(first, Distribution):
-        made = from_torch.to_law(first, names)
+        made = from_torch.discretize(first, names)
     else:
-        made = from_scipy.to_law(first if len(sources) == 1 else from_scipy.stack(sources), names)
+        made = from_scipy.discretize(
+            first if len(sources) == 1 else from_scipy.stack(sources), names
+        )
     return "distribution" if isinstance(made.body, Panels) else "discrete", made

@@ -8,11 +8,10 @@ from torch import Tensor
 
 from mogtorch.distributions.mixed import Atoms
 from mogtorch.errors import InputError
-from mogtorch.sources.law import Law, discrete_entropy
+from mogtorch.sources.discretized import Discretized, discrete_entropy
 from mogtorch.sources.points import compact
+from mogtorch.sources.quadrature import NEGLIGIBLE_TAIL
 
-# A tail ends where it adds less than this to the mass and to the variance.
-NEGLIGIBLE = 1e-14
 # Tails are probed at powers of 2 up to this one, beyond which doubles skip whole numbers.
 DOUBLINGS = 52
 LEAST_REACH = 16
@@ -23,7 +22,7 @@ WRONG = 1e-3
 
 def on_lattice(
     log_pmf: Callable[[Tensor], Tensor], centre: Tensor, support: Tensor, names: Sequence[str]
-) -> Law:
+) -> Discretized:
     """A distribution on whole steps from `centre`, a typical value of shape `(variables, 1)`."""
     with torch.no_grad():
         low, high, heavy = _reach(log_pmf, centre, support)
@@ -57,7 +56,7 @@ def _reach(
         x = centre + sign * reach
         inside = (x >= support[:, :1]) & (x <= support[:, 1:])
         weighted = log_pmf(x.where(inside, centre)) + 3 * reach.log()
-        matters = inside & (weighted > math.log(NEGLIGIBLE))
+        matters = inside & (weighted > math.log(NEGLIGIBLE_TAIL))
         farthest = (2 * reach * matters).amax(1, keepdim=True).clamp(min=LEAST_REACH)
         end = (centre + sign * farthest).clamp(support[:, :1], support[:, 1:])
         # A short support is listed whole, since a far value may follow a run of impossible ones.
@@ -82,10 +81,10 @@ def _steps(low: Tensor, high: Tensor) -> Tensor:
     return every.where(high - low < MAX_POINTS, spaced.round().clamp(low, high).sort(1).values)
 
 
-def listed(values: Tensor, masses: Tensor, support: Tensor) -> Law:
+def listed(values: Tensor, masses: Tensor, support: Tensor) -> Discretized:
     """A distribution on increasing `values`, both `(variables, points)`."""
     centre = values.gather(1, masses.argmax(1, keepdim=True))
-    points = compact(values, masses, masses * (1 + (values - centre) ** 2) > NEGLIGIBLE**1.5)
+    points = compact(values, masses, masses * (1 + (values - centre) ** 2) > NEGLIGIBLE_TAIL**1.5)
     none = values[:, :0]
     heavy = torch.zeros_like(points.lengths, dtype=torch.bool)
-    return Law(points, Atoms(none, none), discrete_entropy(masses), support, heavy)
+    return Discretized(points, Atoms(none, none), discrete_entropy(masses), support, heavy)

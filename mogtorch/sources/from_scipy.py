@@ -1,4 +1,4 @@
-"""SciPy's distributions, frozen or of the newer kind, as laws."""
+"""SciPy's distributions, frozen or of the newer kind, discretized."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mogtorch.errors import InputError
 from mogtorch.sources import discrete
-from mogtorch.sources.law import Law
+from mogtorch.sources.discretized import Discretized
 from mogtorch.sources.quadrature import HINT_LEVELS, Density, by_rows, integrate
 
 
@@ -47,7 +47,7 @@ def stack(sources: Sequence[Any]) -> Any:
     return first.dist(*np.array([source.args for source in sources]).T, **keywords)
 
 
-def to_law(source: Any, names: Sequence[str]) -> Law:
+def discretize(source: Any, names: Sequence[str]) -> Discretized:
     shape, support = batch_shape(source), torch.from_numpy(support_of(source)).view(-1, 2)
     for at in support.isnan().any(1).nonzero()[:1, 0].tolist():
         given = [*getattr(source, "args", ()), *getattr(source, "kwds", {}).values()]

@@ -1,4 +1,4 @@
-"""PyTorch's distributions, ours among them, as laws."""
+"""PyTorch's distributions, ours among them, discretized."""
 
 import copy
 import functools
@@ -19,7 +19,7 @@ from torch.distributions import (
 from mogtorch.distributions.mixed import Atoms, MixedDistribution
 from mogtorch.errors import InputError
 from mogtorch.sources import discrete
-from mogtorch.sources.law import Law
+from mogtorch.sources.discretized import Discretized
 from mogtorch.sources.quadrature import HINT_LEVELS, Density, by_rows, integrate
 from mogtorch.sources.table import CPU
 
@@ -36,7 +36,7 @@ def batch_shape(source: Distribution) -> tuple[int, ...]:
     return tuple(source.batch_shape)
 
 
-def to_law(source: Distribution, names: Sequence[str]) -> Law:
+def discretize(source: Distribution, names: Sequence[str]) -> Discretized:
     source = in_float64(source)
     if isinstance(source, MixedDistribution):
         return _ours(source, names)
@@ -47,7 +47,7 @@ def to_law(source: Distribution, names: Sequence[str]) -> Law:
         raise InputError(f"{type(source).__name__} fails on float64 values: {error}") from error
 
 
-def _theirs(source: Distribution, names: Sequence[str]) -> Law:
+def _theirs(source: Distribution, names: Sequence[str]) -> Discretized:
     # A mixture is described by its components, which may differ in their supports.
     parts = source.component_distribution if isinstance(source, MixtureSameFamily) else source
     log_prob = functools.partial(log_prob_anywhere, source)
@@ -70,7 +70,7 @@ def _theirs(source: Distribution, names: Sequence[str]) -> Law:
     )
 
 
-def _ours(source: MixedDistribution, names: Sequence[str]) -> Law:
+def _ours(source: MixedDistribution, names: Sequence[str]) -> Discretized:
     shape, count = source.batch_shape, len(names)
     share = source.continuous_mass.reshape(count, 1)
     for at in share.isnan().nonzero()[:1, 0].tolist():
@@ -79,13 +79,15 @@ def _ours(source: MixedDistribution, names: Sequence[str]) -> Law:
     log_pdf, cdf, icdf = (by_rows(method, shape) for method in (body.log_prob, body.cdf, body.icdf))
     with torch.no_grad():
         hints = icdf(share.new_tensor(HINT_LEVELS).expand(count, -1))
-    law = integrate(Density(log_pdf, cdf, torch.stack(body.ends, -1).view(count, 2), hints), names)
+    discretized = integrate(
+        Density(log_pdf, cdf, torch.stack(body.ends, -1).view(count, 2), hints), names
+    )
     values, probs = (part.reshape(count, -1) for part in source.point_masses)
     values, probs = (
-        torch.cat([values, law.atoms.values], 1),
-        torch.cat([probs, law.atoms.probs * share], 1),
+        torch.cat([values, discretized.atoms.values], 1),
+        torch.cat([probs, discretized.atoms.probs * share], 1),
     )
-    return law._replace(atoms=Atoms(values, probs))
+    return discretized._replace(atoms=Atoms(values, probs))
 
 
 def is_discrete(source: Distribution) -> bool:

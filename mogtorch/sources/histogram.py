@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from mogtorch.distributions.gaussians import safe_log
 from mogtorch.errors import InputError
 from mogtorch.sources.containers import as_float64, point_rows
-from mogtorch.sources.law import Curve, Law
+from mogtorch.sources.discretized import Curve, Discretized
 from mogtorch.sources.quadrature import Density, integrate
 
 
@@ -37,7 +37,7 @@ class Histogram:
         return tuple(as_float64(self.counts, "counts").shape[1:])
 
 
-def to_law(histogram: Histogram, names: Sequence[str]) -> Law:
+def discretize(histogram: Histogram, names: Sequence[str]) -> Discretized:
     shape = histogram.batch_shape
     counts = point_rows(histogram.counts, "counts", shape)
     edges = point_rows(histogram.edges, "edges", shape).to(counts.device).contiguous()
@@ -56,9 +56,9 @@ def to_law(histogram: Histogram, names: Sequence[str]) -> Law:
 
     jumps = edges.where((edges > first) & (edges < last), (first + last) / 2)
     hints = torch.cat([jumps, first.lerp(last, first.new_tensor([0.1, 0.9]))], 1)
-    law = integrate(Density(log_pdf, None, torch.cat([first, last], 1), hints), names)
+    discretized = integrate(Density(log_pdf, None, torch.cat([first, last], 1), hints), names)
     stated = Curve(edges, pad((counts / total).detach().cumsum(1), (1, 0)))
-    return law._replace(stated=stated, total=total.squeeze(1).detach())
+    return discretized._replace(stated=stated, total=total.squeeze(1).detach())
 
 
 def _check(edges: Tensor, counts: Tensor, names: Sequence[str]) -> None:

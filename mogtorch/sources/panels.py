@@ -9,7 +9,7 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
-from mogtorch.sources.chart import Chart
+from mogtorch.sources.substitution import Substitution
 
 ORDER = 12
 NODES, WEIGHTS = legendre.leggauss(ORDER)
@@ -24,27 +24,29 @@ LOG_DEPTH = 60.0
 class Panels(NamedTuple):
     """Panels in increasing order, `(variables, panels, ORDER)`.
 
-    `u` is each node's coordinate on the `chart`, and `log_mass` the log of its probability. Within
-    a panel both are smooth, so polynomials through them stand for the distribution.
+    `u` is each node's place after the `substitution`, and `log_mass` the log of its probability.
+    Within a panel both are smooth, so polynomials through them stand for the distribution.
     """
 
-    chart: Chart
+    substitution: Substitution
     u: Tensor
     log_mass: Tensor
 
     def take(self, rows: Tensor | slice) -> "Panels":
-        return Panels(Chart(*(t[rows] for t in self.chart)), self.u[rows], self.log_mass[rows])
+        return Panels(
+            Substitution(*(t[rows] for t in self.substitution)), self.u[rows], self.log_mass[rows]
+        )
 
     def nodes(self, split: int = 1) -> tuple[Tensor, Tensor]:
         """Values and probabilities, `(variables, nodes)`, with each panel cut into `split`."""
         u, masses = self._refined(split)
-        return self.chart.to_x(u.flatten(1)), masses.flatten(1)
+        return self.substitution.to_x(u.flatten(1)), masses.flatten(1)
 
     def curve(self, split: int) -> tuple[Tensor, Tensor]:
         """Points on the CDF: the end of each of the `split` parts of each panel."""
         ends = self.u @ self.u.new_tensor(_interpolation(split, ends=True))
         masses = self._refined(split)[1].unflatten(2, (split, ORDER)).sum(3)
-        return self.chart.to_x(ends.flatten(1)), masses.flatten(1).cumsum(1)
+        return self.substitution.to_x(ends.flatten(1)), masses.flatten(1).cumsum(1)
 
     def extent(self) -> Tensor:
         """The least and greatest u of the panels that have any mass, `(variables, 2)`."""
@@ -94,5 +96,7 @@ def join(parts: Sequence[Panels]) -> Panels:
         filler = u[:, -1:, -1:].expand(len(u), count - u.shape[1], ORDER)
         us.append(torch.cat([u, filler], 1))
         log_masses.append(torch.cat([log_mass, torch.full_like(filler, LOG_NOTHING)], 1))
-    chart = Chart(*map(torch.cat, zip(*(part.chart for part in parts), strict=True)))
-    return Panels(chart, torch.cat(us), torch.cat(log_masses))
+    substitution = Substitution(
+        *map(torch.cat, zip(*(part.substitution for part in parts), strict=True))
+    )
+    return Panels(substitution, torch.cat(us), torch.cat(log_masses))

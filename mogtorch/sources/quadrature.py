@@ -9,8 +9,7 @@ from torch import Tensor
 
 from mogtorch.distributions.mixed import Atoms
 from mogtorch.errors import InputError
-from mogtorch.sources.chart import Chart
-from mogtorch.sources.law import Law
+from mogtorch.sources.discretized import Discretized
 from mogtorch.sources.panels import (
     ANALYSIS,
     LOG_DEPTH,
@@ -21,13 +20,14 @@ from mogtorch.sources.panels import (
     between,
 )
 from mogtorch.sources.points import pack
+from mogtorch.sources.substitution import Substitution
 
 # The quantiles that make good hints.
 HINT_LEVELS = (0.02, 0.5, 0.98)
 # Tail panels end this far out, in units of a quarter of the hints' span.
 REACHES = (1, 2.5, 5, 9, 16, *(30 * 3**k for k in range(22)))
 # A tail ends where it adds less than this to the mass and to the variance.
-NEGLIGIBLE = 1e-14
+NEGLIGIBLE_TAIL = 1e-14
 # A panel is halved while the last terms of its series hold more than this share of the mass, or
 # of the variance. The integral itself is then right to far more digits.
 ROUGH = 1e-6
@@ -68,15 +68,15 @@ class _Cover(NamedTuple):
     log_mass: Tensor
 
 
-def integrate(density: Density, names: Sequence[str]) -> Law:
+def integrate(density: Density, names: Sequence[str]) -> Discretized:
     """Panels that resolve each density, its entropy, and any mass that is stuck to a bound."""
     with torch.no_grad():
-        chart = _chart(density)
+        substitution = _chart(density)
         careful = torch.zeros_like(density.hints[:, :1], dtype=torch.bool)
-        cover, stuck, heavy = _cover(density, chart, careful)
+        cover, stuck, heavy = _cover(density, substitution, careful)
         careful = ~(_miss(cover, stuck) <= SUSPECT).unsqueeze(1)
         if density.cdf is not None and bool(careful.any()):
-            cover, stuck, heavy = _cover(density, chart, careful)
+            cover, stuck, heavy = _cover(density, substitution, careful)
         for at in (~(_miss(cover, stuck) <= WRONG)).nonzero()[:1, 0].tolist():
             raise InputError(
                 f"the density of variable {names[at]!r} integrates to "
@@ -87,47 +87,49 @@ def integrate(density: Density, names: Sequence[str]) -> Law:
         rows = torch.arange(len(order), device=order.device).unsqueeze(1)
         cover = _Cover(*(table[rows, order] for table in cover))
 
-    chart = chart._replace(lower=density.support[:, :1], upper=density.support[:, 1:])
-    if density.log_pdf(chart.to_x(cover.starts[:, :1])).requires_grad:
-        cover = _evaluate(density, chart, cover.starts, cover.stops)
+    substitution = substitution._replace(lower=density.support[:, :1], upper=density.support[:, 1:])
+    if density.log_pdf(substitution.to_x(cover.starts[:, :1])).requires_grad:
+        cover = _evaluate(density, substitution, cover.starts, cover.stops)
     u, log_widths = between(cover.starts, cover.stops)
     log_mass = cover.log_mass - cover.log_mass.flatten(1).logsumexp(1).view(-1, 1, 1)
     log_mass = log_mass.where(cover.log_mass > LOG_NOTHING, LOG_NOTHING)
-    log_pdf = (log_mass - log_widths.clamp(min=LOG_NOTHING)).flatten(1) - chart.log_slope(
+    log_pdf = (log_mass - log_widths.clamp(min=LOG_NOTHING)).flatten(1) - substitution.log_slope(
         cover.x.flatten(1)
     )
     entropy = -(log_mass.exp().flatten(1) * log_pdf).sum(1)
     stuck = stuck * (stuck >= ATOM_FROM)
     atoms = Atoms(density.support.where(stuck > 0, 0.0), stuck)
-    return Law(Panels(chart, u, log_mass), atoms, entropy, density.support, heavy)
+    return Discretized(Panels(substitution, u, log_mass), atoms, entropy, density.support, heavy)
 
 
 def _miss(cover: _Cover, stuck: Tensor) -> Tensor:
     return (cover.log_mass.exp().sum((1, 2)) + stuck.sum(1) - 1).abs()
 
 
-def _chart(density: Density) -> Chart:
+def _chart(density: Density) -> Substitution:
     hints = density.hints.sort(1).values
     centre = hints.median(1, keepdim=True).values
     scale = (hints[:, -1:] - hints[:, :1]) / 2
-    return Chart(
+    return Substitution(
         density.support[:, :1], density.support[:, 1:], centre, scale.where(scale > 0, 1.0)
     )
 
 
-def _cover(density: Density, chart: Chart, careful: Tensor) -> tuple[_Cover, Tensor, Tensor]:
+def _cover(
+    density: Density, substitution: Substitution, careful: Tensor
+) -> tuple[_Cover, Tensor, Tensor]:
     """Resolved panels, the mass stuck to each bound, and which variances are infinite.
 
     A `careful` variable keeps its far tails, and has every panel's mass checked against the CDF.
     """
-    edges, stuck, heavy = _first_edges(density, chart, careful)
+    edges, stuck, heavy = _first_edges(density, substitution, careful)
     _, (starts, stops) = pack(edges.diff(dim=1) > 0, edges[:, :-1], edges[:, 1:])
-    cover = _evaluate(density, chart, starts, stops)
+    cover = _evaluate(density, substitution, starts, stops)
     for _ in range(MAX_ROUNDS):
-        rough = _rough(cover, chart)
+        rough = _rough(cover, substitution)
         masses = cover.log_mass.exp().sum(2)
         if density.cdf is not None and bool(careful.any()):
-            first, last = (density.cdf(chart.to_x(end)) for end in cover[:2])
+            first, last = (density.cdf(substitution.to_x(end)) for end in cover[:2])
             allowed = SUSPECT + (WRONG + _noise(cover)) * masses
             rough |= careful & ((last - first - masses).abs() > allowed)
         middles = (cover.starts + cover.stops) / 2
@@ -136,33 +138,39 @@ def _cover(density: Density, chart: Chart, careful: Tensor) -> tuple[_Cover, Ten
             break
         _, (starts, middles, stops) = pack(rough, cover.starts, middles, cover.stops)
         halves = _evaluate(
-            density, chart, torch.cat([starts, middles], 1), torch.cat([middles, stops], 1)
+            density, substitution, torch.cat([starts, middles], 1), torch.cat([middles, stops], 1)
         )
         cover = _merged(cover._replace(stops=cover.stops.where(~rough, cover.starts)), halves)
     return cover, stuck, heavy
 
 
-def _first_edges(density: Density, chart: Chart, careful: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _first_edges(
+    density: Density, substitution: Substitution, careful: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """The hints, and ever wider steps into each tail for as long as it matters."""
-    least, most = chart.limits()
-    inner = chart.to_u(density.hints).clamp(least, most).sort(1).values
+    least, most = substitution.limits()
+    inner = substitution.to_u(density.hints).clamp(least, most).sort(1).values
     span = inner[:, -1:] - inner[:, :1]
     steps = span.where(span > 0, 4.0) / 4 * span.new_tensor(REACHES)
     tails, stuck, heavy = [], [], torch.zeros_like(careful[:, 0])
     for start, sign, limit, bound in (
-        (inner[:, :1], -1, least, chart.lower),
-        (inner[:, -1:], 1, most, chart.upper),
+        (inner[:, :1], -1, least, substitution.lower),
+        (inner[:, -1:], 1, most, substitution.upper),
     ):
         u = torch.cat([start, (start + sign * steps).clamp(least, most), limit], 1)
         # The last probe is one unit short of the limit, and gives the rate of decay there.
-        x = chart.to_x(torch.cat([u, limit - sign], 1))
-        log_mass = (density.log_pdf(x) + chart.log_slope(x)).nan_to_num(-math.inf, -math.inf)
-        weighted = log_mass[:, :-1] + _log_leverage(chart, x[:, :-1]) + span.clamp(max=1).log()
-        matters = (weighted > math.log(NEGLIGIBLE)) | careful
+        x = substitution.to_x(torch.cat([u, limit - sign], 1))
+        log_mass = (density.log_pdf(x) + substitution.log_slope(x)).nan_to_num(-math.inf, -math.inf)
+        weighted = (
+            log_mass[:, :-1] + _log_leverage(substitution, x[:, :-1]) + span.clamp(max=1).log()
+        )
+        matters = (weighted > math.log(NEGLIGIBLE_TAIL)) | careful
         place = torch.arange(u.shape[1], device=u.device)
         last = ((matters * place).amax(1, keepdim=True) + 1).clamp(max=u.shape[1] - 1)
         tails.append(u.gather(1, place.minimum(last)))
-        rate = (log_mass[:, -1] - log_mass[:, -2]) / chart.to_u(x[:, -2:]).diff(dim=1)[:, 0].abs()
+        rate = (log_mass[:, -1] - log_mass[:, -2]) / substitution.to_u(x[:, -2:]).diff(dim=1)[
+            :, 0
+        ].abs()
         stuck.append(
             torch.where(rate > 0, log_mass[:, -2].exp() / rate, 0.0) * bound[:, 0].isfinite()
         )
@@ -170,26 +178,36 @@ def _first_edges(density: Density, chart: Chart, careful: Tensor) -> tuple[Tenso
     return torch.cat([tails[0].flip(1), inner, tails[1]], 1), torch.stack(stuck, 1), heavy
 
 
-def _log_leverage(chart: Chart, x: Tensor) -> Tensor:
+def _log_leverage(substitution: Substitution, x: Tensor) -> Tensor:
     """The log of a point's weight in the mass plus the variance, in units of the scale."""
-    return ((x - chart.centre) / chart.scale).clamp(-1e150, 1e150).square_().add_(1).log_()
+    return (
+        ((x - substitution.centre) / substitution.scale)
+        .clamp(-1e150, 1e150)
+        .square_()
+        .add_(1)
+        .log_()
+    )
 
 
-def _evaluate(density: Density, chart: Chart, starts: Tensor, stops: Tensor) -> _Cover:
+def _evaluate(
+    density: Density, substitution: Substitution, starts: Tensor, stops: Tensor
+) -> _Cover:
     u, log_widths = between(starts, stops)
-    x = chart.to_x(u.flatten(1))
-    log_mass = (density.log_pdf(x) + chart.log_slope(x)).view_as(u) + log_widths
+    x = substitution.to_x(u.flatten(1))
+    log_mass = (density.log_pdf(x) + substitution.log_slope(x)).view_as(u) + log_widths
     log_mass = log_mass.nan_to_num(LOG_NOTHING, LOG_NOTHING).clamp(min=LOG_NOTHING)
     return _Cover(starts, stops, x.view_as(u), log_mass)
 
 
-def _rough(cover: _Cover, chart: Chart) -> Tensor:
+def _rough(cover: _Cover, substitution: Substitution) -> Tensor:
     last_terms = cover.x.new_tensor((ANALYSIS[-2:] / WEIGHTS).T)
-    leverage = _log_leverage(chart, cover.x.flatten(1)).view_as(cover.x)
+    leverage = _log_leverage(substitution, cover.x.flatten(1)).view_as(cover.x)
     noise = _noise(cover)
     # Interpolation is too high at the foot of a steep panel, which a heavy tail would magnify.
     peak, foot = cover.log_mass.amax(2), cover.log_mass.amin(2)
-    rough = (peak - foot > LOG_DEPTH) & (peak - LOG_DEPTH + leverage.amax(2) > math.log(NEGLIGIBLE))
+    rough = (peak - foot > LOG_DEPTH) & (
+        peak - LOG_DEPTH + leverage.amax(2) > math.log(NEGLIGIBLE_TAIL)
+    )
     for masses in (
         cover.log_mass.exp(),
         (cover.log_mass + leverage).flatten(1).softmax(1).view_as(leverage),

@@ -1,6 +1,6 @@
 """The distribution through points on a CDF: a monotone cubic spline on the Gaussian scale.
 
-The spline gives a chart's coordinate u as a function of z, the normal quantile of the probability.
+The spline gives a substitution's u as a function of z, the normal quantile of the probability.
 Points from a Gaussian lie on a line and give that Gaussian; with a bound, a lognormal's do. Beyond
 the outer points it goes straight on, so the tails are Gaussian in u and never reach a bound.
 """
@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mogtorch.distributions.gaussians import LOG_SQRT_2PI, normal_cdf
-from mogtorch.sources.chart import Chart
 from mogtorch.sources.panels import LOG_NOTHING, Panels, between
+from mogtorch.sources.substitution import Substitution
 
 # Panels end at the knots and at these z. The mass beyond the last is 1e-14.
 GRID = (-7.7, -3.9, -2.1, 2.1, 3.9, 7.7)
@@ -28,7 +28,7 @@ class Spline(NamedTuple):
     Past the last knot a row repeats it. Two knots with the same z leave a gap with no mass.
     """
 
-    chart: Chart
+    substitution: Substitution
     z: Tensor
     u: Tensor
     slopes: Tensor
@@ -48,8 +48,10 @@ class Spline(NamedTuple):
 
     def cdf(self, x: Tensor) -> Tensor:
         """By bisection, with gradients from the implicit function theorem."""
-        inside = (x > self.chart.lower) & (x < self.chart.upper)
-        target = self.chart.to_u(x.where(inside, self.chart.to_x(self.u[:, :1]).detach()))
+        inside = (x > self.substitution.lower) & (x < self.substitution.upper)
+        target = self.substitution.to_u(
+            x.where(inside, self.substitution.to_x(self.u[:, :1]).detach())
+        )
         with torch.no_grad():
             z, step = torch.zeros_like(x), 2 * GRID[-1]
             for _ in range(BISECTIONS):
@@ -57,7 +59,7 @@ class Spline(NamedTuple):
                 z += torch.where(self.at(z)[0] < target, step, -step)
         u, slope = self.at(z)
         z = z + ((target - u) - (target - u).detach()) / slope.detach()
-        return torch.where(inside, normal_cdf(z), (x >= self.chart.upper).to(x.dtype))
+        return torch.where(inside, normal_cdf(z), (x >= self.substitution.upper).to(x.dtype))
 
     def panels(self) -> tuple[Panels, Tensor]:
         """The quadrature, and the entropy."""
@@ -67,12 +69,16 @@ class Spline(NamedTuple):
         u, slope = self.at(z.flatten(1))
         log_normal = -0.5 * z * z - LOG_SQRT_2PI
         log_mass = (log_normal + log_widths).clamp(min=LOG_NOTHING)
-        log_pdf = log_normal.flatten(1) - slope.log() - self.chart.log_slope(self.chart.to_x(u))
+        log_pdf = (
+            log_normal.flatten(1)
+            - slope.log()
+            - self.substitution.log_slope(self.substitution.to_x(u))
+        )
         entropy = -(log_mass.exp().flatten(1) * log_pdf).sum(1)
-        return Panels(self.chart, u.view_as(z), log_mass), entropy
+        return Panels(self.substitution, u.view_as(z), log_mass), entropy
 
 
-def through(chart: Chart, z: Tensor, u: Tensor) -> Spline:
+def through(substitution: Substitution, z: Tensor, u: Tensor) -> Spline:
     """The spline of Fritsch and Butland, with the outer secants as the slopes of the tails."""
     widths, rises = z.diff(dim=1), u.diff(dim=1)
     real = (widths > 0) & (rises > 0)
@@ -88,4 +94,4 @@ def through(chart: Chart, z: Tensor, u: Tensor) -> Spline:
     # The repeats that pad a row take the slope of its last knot.
     last = (u < u[:, -1:]).sum(1, keepdim=True)
     place = torch.arange(u.shape[1], device=u.device).minimum(last)
-    return Spline(chart, z, u, slopes.gather(1, place))
+    return Spline(substitution, z, u, slopes.gather(1, place))

@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mogtorch import terminal
 from mogtorch.errors import InputError
-from mogtorch.sources.containers import Array, as_array, as_vector, labelled_columns
+from mogtorch.sources.containers import Array, as_array, as_float64, as_vector, labelled_columns
 
 # One `(n, variables)` matrix, or a vector per variable. A single column is shared by all.
 Columns = Array | list[Array]
@@ -188,3 +189,31 @@ def _transposed(columns: Columns, variables: slice, device: torch.device) -> Ten
     for at in range(0, len(part), step):
         turned[:, at : at + step] = part[at : at + step].T
     return torch.from_numpy(turned).to(device)
+
+
+def read_rows(data: Any) -> Table:
+    """A table whose rows are observations of all its variables together."""
+    table = as_table(data)
+    if not table.batch_shape:
+        raise InputError("data must be a table, or have the shape (n, *batch, d)")
+    if table.not_numeric.any():
+        names = [table.names[at] for at in np.flatnonzero(table.not_numeric)]
+        raise InputError(f"{terminal.listed(names, 10)} must be numeric; leave those columns out")
+    if len(set(table.lengths.tolist())) > 1:
+        raise InputError("the columns differ in length, so their rows do not line up; pad with NaN")
+    return table
+
+
+def own_weights(data: Any, weights: Any) -> Any:
+    """What `read_table` gives may have weights of its own."""
+    return data.weights if weights is None and hasattr(data, "block_source") else weights
+
+
+def row_weights(weights: Any, n: int, batch_shape: tuple[int, ...]) -> Tensor:
+    """`(groups, n)`."""
+    table = as_float64(weights, "weights").detach()
+    if table.shape not in ((n,), (n, *batch_shape)):
+        raise InputError(f"weights has shape {tuple(table.shape)}; it must be {(n, *batch_shape)}")
+    if not bool(((table >= 0) & table.isfinite()).all()):
+        raise InputError("weights must be finite and 0 or more")
+    return table.reshape(n, -1).T.expand(math.prod(batch_shape), n)

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mogtorch.api.fit import fit
+from mogtorch.api.univariate import Fit
 from mogtorch.errors import InputError
-from mogtorch.fitting.api import fit
-from mogtorch.fitting.result import Fit
 from mogtorch.sources.assessed import Assessed, spline_at
 from mogtorch.web.questions import Faults, Question
 
@@ -20,7 +20,7 @@ READ_BACK = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
 STEPS = 240
 QUANTILES = np.linspace(0.005, 0.995, 199)
 # The window ends at those quantiles, but at most this many spans of the points beyond them.
-REACH = 0.8
+WINDOW_REACH = 0.8
 MARGIN = 0.04
 # Positive points that span this ratio get a logarithmic axis.
 WIDE_RATIO = 200
@@ -106,7 +106,7 @@ def _window(question: Question, quantiles: np.ndarray) -> Window:
             neginf=-math.inf,
         )
     span = (last - first) or (high - low) or abs(first) or 1.0
-    least, most = first - REACH * span, last + REACH * span
+    least, most = first - WINDOW_REACH * span, last + WINDOW_REACH * span
     low = lower if lower >= least else np.clip(low, least, first)
     high = upper if upper <= most else np.clip(high, last, most)
     margin = MARGIN * ((high - low) or span)

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from mogtorch.errors import InputError
-from mogtorch.fitting.documents import Document
+from mogtorch.io.documents import Document
 
 FORMAT = "mogtorch-assessments"
 VERSION = 1

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
+from mogtorch.api.univariate import Fit
 from mogtorch.distributions.shaped import ShapedMixture
 from mogtorch.errors import InputError
-from mogtorch.fitting.result import Fit
 from mogtorch.io.models.sources import mixture_fields
-from mogtorch.io.models.toml_writer import key, section
+from mogtorch.io.models.toml_writer import as_toml
 from mogtorch.web.answers import fit_question
 from mogtorch.web.questions import Question
 
@@ -29,7 +29,9 @@ def _model_entry(question: Question, result: Fit) -> str:
         fields = {"percentiles": points, **question.bounds, **question.options}
     else:
         fields = mixture_fields(ShapedMixture.of(result.distribution).trimmed())
-    return section(f"chance.{key(question.name)}", fields)
+    # The heading is there even with no keys under it, for those that the user adds.
+    heading, entry = (as_toml({"chance": {question.name: own}}) for own in ({}, fields))
+    return heading + entry.removeprefix(heading)
 
 
 def _python(question: Question) -> str:

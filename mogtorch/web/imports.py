@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mogtorch.errors import InputError
-from mogtorch.fitting.documents import Document
+from mogtorch.io.documents import Document
 from mogtorch.io.levels import read_level
 from mogtorch.io.tables.api import read_table
 from mogtorch.io.tables.assessments import BOUNDS, LABELS

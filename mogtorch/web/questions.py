@@ -5,7 +5,7 @@ import math
 from typing import Any, NamedTuple
 
 from mogtorch.errors import InputError
-from mogtorch.fitting.criteria import Tradeoff
+from mogtorch.fitting.options import Tradeoff
 from mogtorch.io.levels import read_level
 from mogtorch.io.tables.cells import read_cell
 from mogtorch.sources.assessed import Assessed

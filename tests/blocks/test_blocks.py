@@ -61,9 +61,9 @@ def test_a_checkpoint_resumes_and_refuses_changes(parquet, tmp_path, expected, m
     with pytest.raises(KeyboardInterrupt):
         mt.fit(parquet, memory=SMALL, checkpoint=tmp_path / "c", progress=stop)
     (tmp_path / "c" / "block-1.npz").write_bytes(b"PK\x03\x04 damaged")
-    fitted, original = [], run.schedule.fit_table
+    fitted, original = [], run.fit_samples
     monkeypatch.setattr(
-        run.schedule, "fit_table", lambda t, *a: fitted.append(t.names[0]) or original(t, *a)
+        run, "fit_samples", lambda t, *a: fitted.append(t.names[0]) or original(t, *a)
     )
     same_fits(mt.fit(parquet, checkpoint=tmp_path / "c"), expected)
     assert fitted == [f"v{at}" for at in (4, *range(20, 48, 4))]
@@ -77,7 +77,7 @@ def test_a_checkpoint_resumes_and_refuses_changes(parquet, tmp_path, expected, m
 
 def test_the_frozen_checkpoint(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "tests" / "frozen" / "checkpoint-v1", tmp_path / "c")
-    monkeypatch.delattr(run.schedule, "fit_table")
+    monkeypatch.delattr(run, "fit_samples")
     fit = mt.fit({"a": [1, 2.5, 4], "b": [-3, 0.5, 1, 1.5]}, checkpoint=tmp_path / "c")
     close(fit.distribution.mean, [2.5, 0], 1e-12)
 

@@ -7,11 +7,6 @@ from mogtorch import devices
 
 
 @pytest.fixture
-def device(request):
-    return torch.zeros(1, device=request.config.getoption("--device")).device
-
-
-@pytest.fixture
 def as_gpu(device, monkeypatch):
     """A context with a GPU's settings, in which a tensor made without its device fails."""
 

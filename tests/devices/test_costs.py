@@ -6,9 +6,10 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import mogtorch as mt
-from mogtorch.fitting import em, schedule
-from mogtorch.kernels.interface import Grid
-from mogtorch.kernels.plain import hot_pass
+from mogtorch.backends.interface import Grid, Stopping
+from mogtorch.backends.reference.em import e_step, em_steps
+from mogtorch.backends.reference.newton import damped_newton
+from mogtorch.fitting import batching
 from tests.samples import close, untidy
 
 # Their results, or the shapes of those, depend on values.
@@ -62,18 +63,18 @@ def test_em_reads_back_once_in_eight_iterations(device, as_gpu, monkeypatch):
     ones, rows = torch.ones_like(values), torch.arange(64, device=device)
     grid = Grid(values, ones / 400, -3 * ones, torch.full_like(rows, 400))
     start = values.new_tensor([[-1.1] * 3, [-1, 0.1, 1], [0] * 3]).unsqueeze(1).repeat(1, 64, 1)
-    goal, passes = em.Goal(1e-13 * ones[:, 0], 200, None), []
-    expected = em.descend(hot_pass, grid, rows, start, goal)
+    stopping, passes = Stopping(1e-13 * ones[:, 0], 200, None), []
+    expected = damped_newton(e_step, grid, rows, start, stopping)
 
     def counted(*arguments):
         passes.append(len(arguments[1]))
-        return hot_pass(*arguments)
+        return e_step(*arguments)
 
     for name in ("tolist", "numpy", "cpu"):
         monkeypatch.setattr(torch.Tensor, name, None)
     with as_gpu(), Counter() as counter:
-        found = em.descend(counted, grid, rows, start, goal)
-        em.plain_steps(hot_pass, grid, rows, start, 20)
+        found = damped_newton(counted, grid, rows, start, stopping)
+        em_steps(e_step, grid, rows, start, 20)
     monkeypatch.undo()
     assert 0 < counter.reads <= (len(passes) + 1) // 2 // 8
     assert passes[-1] < passes[0]
@@ -81,7 +82,7 @@ def test_em_reads_back_once_in_eight_iterations(device, as_gpu, monkeypatch):
 
 
 def test_blocks_follow_free_memory_and_shrink_when_it_runs_out(device, as_gpu, monkeypatch):
-    table, take_in, tried = columns(24, device), schedule.take_in, []
+    table, preprocess, tried = columns(24, device), batching.preprocess, []
     expected = mt.fit(table, max_size=3).cross_entropy.cpu()
 
     def blocks(free):
@@ -95,11 +96,11 @@ def test_blocks_follow_free_memory_and_shrink_when_it_runs_out(device, as_gpu, m
         tried.append(len(values))
         if len(values) > room:
             raise torch.OutOfMemoryError
-        return take_in(values, *rest)
+        return preprocess(values, *rest)
 
     assert blocks(1 << 33) == [24]
     assert blocks(128 * 400 * 10) == [10, 10, 4]
-    monkeypatch.setattr(schedule, "take_in", short_of_memory)
+    monkeypatch.setattr(batching, "preprocess", short_of_memory)
     room = 5
     assert sum(blocks(1 << 33)) == 24
     assert tried[:4] == [24, 12, 6, 3]

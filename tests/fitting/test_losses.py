@@ -5,7 +5,7 @@ from scipy import stats
 from torch.autograd import gradcheck, gradgradcheck
 
 import mogtorch as mt
-from mogtorch.fitting.losses import power_loss
+from mogtorch.backends.reference.power import power_loss
 from tests.samples import close, untidy
 
 

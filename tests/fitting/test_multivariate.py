@@ -9,7 +9,7 @@ from matplotlib import pyplot
 from scipy import integrate, optimize, special, stats
 
 import mogtorch as mt
-from mogtorch.fitting.multivariate import powers
+from mogtorch.fitting.multivariate import power as powers
 from tests.samples import ROOT, close, log_likelihood, published
 
 matplotlib.use("Agg")

@@ -19,7 +19,7 @@ FAR = 4.753
 # The first pieces' edges on each side. Past the last, a probability is too small for a float.
 EDGES = (0.0, 1.0, 2.0, 3.0, 4.0, FAR, 6.0, 7.0, 8.0, 12.0, 20.0, 36.0)
 # The error allowed on a curve's own scale, and at most this far out in a tail.
-TOLERANCE = 1e-12
+CURVE_TOLERANCE = 1e-12
 LOOSEST = 1e-5
 # A moment is trusted if the far tails hold less than this share of it.
 FAR_SHARE = 0.01
@@ -227,4 +227,4 @@ class Curve(Function):
 
 def _allowed(z: Tensor) -> Tensor:
     """A source's quantiles lose digits in its tails, where they also matter less."""
-    return (TOLERANCE + EPS / normal_cdf(-z.abs()).clamp(min=math.ulp(0))).clamp(max=LOOSEST)
+    return (CURVE_TOLERANCE + EPS / normal_cdf(-z.abs()).clamp(min=math.ulp(0))).clamp(max=LOOSEST)

@@ -16,7 +16,7 @@ NARROWEST = 1e-8
 # A row with more pieces than this that fail at once is noise, which no cutting would fit.
 MOST_FAILING = 128
 # So is an error that a cut did not halve, if it is within this factor of what is allowed.
-NOISE = 1e3
+NOISE_FACTOR = 1e3
 # Points lie within half of this from 0, so that a row and a point make one key to search by.
 SPAN = 128.0
 
@@ -54,7 +54,7 @@ class Pieces(NamedTuple):
         whole = finite.all(0)
         offsets = (values - middle).where(whole, 0.0)
         error = (to_last @ offsets.detach()).abs().sum(0)
-        failing = (error > allowed) & ((error < before / 2) | (error > NOISE * allowed))
+        failing = (error > allowed) & ((error < before / 2) | (error > NOISE_FACTOR * allowed))
         failing = (failing | (finite.any(0) & ~whole)) & (high - low > NARROWEST)
         failing &= row[failing].bincount(minlength=int(row.amax()) + 1)[row] <= MOST_FAILING
         coefficients = torch.cat([middle.unsqueeze(0), (to_powers @ offsets)[1:]])

@@ -16,7 +16,7 @@ DENSITY = 1.0
 OPEN_ZERO = 2.0**20
 ZERO = 2 * OPEN_ZERO
 # Stands for a zero inside a logarithm. It scales gradients only, never a value.
-TINY = 1e-100
+STAND_IN_FOR_ZERO = 1e-100
 
 
 class Weights(NamedTuple):
@@ -35,7 +35,7 @@ class Weights(NamedTuple):
         if not zero.any():
             return Weights(probs.map(torch.log))
         order = OPEN_ZERO if open_zeros and probs.data.requires_grad else ZERO
-        log = where(zero, probs + TINY, probs).map(torch.log)
+        log = where(zero, probs + STAND_IN_FOR_ZERO, probs).map(torch.log)
         return Weights(log, where(zero, order, 0.0))
 
     @property

@@ -10,7 +10,7 @@ from torch import Tensor
 from mogtorch.diagrams.algebra.polynomials import Polynomial
 from mogtorch.diagrams.algebra.tables import Table
 from mogtorch.diagrams.algebra.variables import Variable
-from mogtorch.diagrams.analysis.wording import expression, number
+from mogtorch.diagrams.analysis.formatting import expression, number
 from mogtorch.diagrams.model.nodes import State
 from mogtorch.diagrams.numeric.choices import Choice
 from mogtorch.diagrams.numeric.computations import Computation
@@ -20,7 +20,7 @@ from mogtorch.diagrams.reduction.rules import Rule
 
 # Thresholds are looked for among draws, and on this many points within this many stds.
 GRID = 513
-REACH = 8.0
+GRID_REACH = 8.0
 BISECTIONS = 50
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
@@ -123,7 +123,9 @@ class _Signal:
         self, options: Sequence[State], draws: Mapping[str, Tensor], curved: bool
     ) -> Action:
         drawn = self._of(draws)
-        steps = torch.linspace(-REACH, REACH, GRID, dtype=torch.float64, device=drawn.device)
+        steps = torch.linspace(
+            -GRID_REACH, GRID_REACH, GRID, dtype=torch.float64, device=drawn.device
+        )
         grid = torch.cat([drawn.mean() + steps * drawn.std(), drawn]).unique()
         grid = grid[(grid >= drawn.min()) & (grid <= drawn.max())] if curved else grid
         taken = self.act(grid)

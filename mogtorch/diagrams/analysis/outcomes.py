@@ -18,13 +18,13 @@ from mogtorch.diagrams.algebra.variables import Variable
 from mogtorch.diagrams.algebra.weights import Weights
 from mogtorch.diagrams.algebra.workspace import current
 from mogtorch.diagrams.analysis.convolution import Convolution
-from mogtorch.diagrams.analysis.doubts import with_tails_checked
+from mogtorch.diagrams.analysis.diagnostics import with_tails_checked
 from mogtorch.diagrams.analysis.points import LEVELS, Points, summarised
 from mogtorch.diagrams.analysis.status import check_defined, masked
 from mogtorch.diagrams.model import expressions as ex
 from mogtorch.diagrams.reduction.assembly import assemble
 from mogtorch.diagrams.reduction.inference import Conditional
-from mogtorch.diagrams.reduction.question import Question
+from mogtorch.diagrams.reduction.query import Query
 from mogtorch.diagrams.reduction.solving import solve
 from mogtorch.distributions.merging import SAME, Components
 from mogtorch.distributions.mixture import GaussianMixture
@@ -39,31 +39,29 @@ REFINED_DIMENSIONS = 2
 MOST_REFINED = 1024
 MOST_SAMPLED = 4
 # In two, they are worked out to this tolerance.
-TOLERANCE = 1e-5
+PLANE_TOLERANCE = 1e-5
 REFINED_ATOMS = 8
 ROOT_STEPS = 12
 
 
 @dataclass(frozen=True)
 class Expectations:
-    """Means under a question whose decisions all have policies. `valid` marks its scenarios."""
+    """Means under a query whose decisions all have policies. `valid` marks its scenarios."""
 
-    question: Question
+    query: Query
     valid: np.ndarray
     centres: dict[Variable, Table] | None = None
 
     @property
     def value(self) -> ex.Expression:
-        return ex.Sum([node.expression for node in self.question.values])
+        return ex.Sum([node.expression for node in self.query.values])
 
     def of(self, expression: ex.Expression, checked: bool = False) -> Tensor:
         """Its numbers may add axes to the batch. With `checked`, a cut tail is warned of."""
-        question = self.question.of_value(expression)
-        with question.active():
-            answer = solve(question, self.centres if checked else None)
-            answer = (
-                with_tails_checked(question, answer) if checked and answer.remarks.cut else answer
-            )
+        query = self.query.of_value(expression)
+        with query.active():
+            answer = solve(query, self.centres if checked else None)
+            answer = with_tails_checked(query, answer) if checked and answer.remarks.cut else answer
             result = answer.worth.result()
         return masked(result, np.broadcast_to(self.valid, result.shape))
 
@@ -90,10 +88,10 @@ class Outcomes(GaussianMixture):
 
     @classmethod
     def of(cls, solver: Expectations) -> Self:
-        """Of the sum of the question's values."""
-        question, valid = solver.question, solver.valid
-        with question.active():
-            space, assembly = current(), assemble(question, solver.centres, purpose="value")
+        """Of the sum of the query's values."""
+        query, valid = solver.query, solver.valid
+        with query.active():
+            space, assembly = current(), assemble(query, solver.centres, purpose="value")
             value = assembly.network.value.whole().polynomial
             points, ends = Points(assembly, [value]), None
             curved = bool(assembly.network.operations or assembly.network.chances)
@@ -126,7 +124,9 @@ class Outcomes(GaussianMixture):
         )
         if found is None:
             own._solver, own._refined = solver, refined
-            own._tolerance = question.tolerance or (TOLERANCE if points.dimensions == 2 else None)
+            own._tolerance = query.tolerance or (
+                PLANE_TOLERANCE if points.dimensions == 2 else None
+            )
             own._ends = ends and (shaped(ends[0]), shaped(ends[1]))
             if refined:
                 own._weigh_atoms()
@@ -244,8 +244,8 @@ class Outcomes(GaussianMixture):
         condition = (
             value > limit if side == "above" else value < limit if strict else value <= limit
         )
-        question = replace(self._solver.question, tolerance=self._tolerance)
-        return replace(self._solver, question=question).of(condition).clamp(0, 1)
+        query = replace(self._solver.query, tolerance=self._tolerance)
+        return replace(self._solver, query=query).of(condition).clamp(0, 1)
 
     def _with_limits(self, chance: Tensor, x: Tensor, rough: Tensor) -> Tensor:
         return chance.to(self.dtype).where(x.isfinite(), rough)

@@ -36,7 +36,7 @@ STANDARD_ERRORS = 4
 MOST_NUMBERS = 1 << 25
 FEWEST = 1 << 10
 # Numbers held at once while drawing.
-BLOCK = 1 << 24
+DRAWN_AT_ONCE = 1 << 24
 
 
 class Points:
@@ -84,7 +84,7 @@ class Points:
         count = min(count, max(FEWEST, 1 << (MOST_NUMBERS // (SCRAMBLES * k)).bit_length() - 1))
         space.admit([Variable("the distribution's points", SCRAMBLES * count), SCENARIO])
         scrambles, tilt = Scrambles(k, stream=0), self._tilt(k)
-        most = BLOCK // (SCRAMBLES * max(16, len(self.conditionals) * space.scenarios))
+        most = DRAWN_AT_ONCE // (SCRAMBLES * max(16, len(self.conditionals) * space.scenarios))
         step = min(count, 1 << (max(1, most).bit_length() - 1))
         blocks = [self._at(*tilt(scrambles.uniform(at, step))) for at in range(0, count, step)]
         values, weights = (

@@ -26,7 +26,7 @@ from mogtorch.diagrams.model.nodes import DiscreteNode, Node, State, Value
 from mogtorch.diagrams.reduction.assembly import assemble
 from mogtorch.diagrams.reduction.inference import Inference, Joint
 from mogtorch.diagrams.reduction.network import reach
-from mogtorch.diagrams.reduction.question import Question
+from mogtorch.diagrams.reduction.query import Query
 from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.distributions.multivariate import MultivariateMixture
 from mogtorch.errors import InputError
@@ -86,16 +86,16 @@ class Posterior(Mapping[str, Any]):
     "impossible" or "undefined" for each scenario; results for the last two are NaN.
     """
 
-    def __init__(self, question: Question) -> None:
-        self._question = question
-        with question.active():
-            self._assembly = assemble(question, values=False)
+    def __init__(self, query: Query) -> None:
+        self._query = query
+        with query.active():
+            self._assembly = assemble(query, values=False)
             own = self._inference = Inference(self._assembly.network)
-            self.status: np.ndarray = evidence_status(question, own.possible, own.log_evidence)
+            self.status: np.ndarray = evidence_status(query, own.possible, own.log_evidence)
             self.log_evidence: Tensor = own.log_evidence.result()
 
     def __getitem__(self, name: Any) -> StateProbabilities | GaussianMixture:
-        node = self._question.graph.node(name)
+        node = self._query.graph.node(name)
         if isinstance(node, DiscreteNode):
             return StateProbabilities(node, self.joint([node]).probs)
         with self._asking([node]) as found:
@@ -113,7 +113,7 @@ class Posterior(Mapping[str, Any]):
             return Outcomes.of(self._expectations(quantity))
 
     def __iter__(self) -> Iterator[str]:
-        nodes = self._question.graph.nodes.values()
+        nodes = self._query.graph.nodes.values()
         return (node.name for node in nodes if not isinstance(node, Value))
 
     def __len__(self) -> int:
@@ -124,7 +124,7 @@ class Posterior(Mapping[str, Any]):
 
     def joint(self, names: Any) -> JointPosterior:
         """The joint distribution of these nodes, as a whole mixture."""
-        nodes = self._question.graph.several(names)
+        nodes = self._query.graph.several(names)
         if not nodes or len(set(nodes)) < len(nodes):
             raise InputError("joint needs at least one node, and each only once")
         with self._asking(nodes) as found:
@@ -132,13 +132,13 @@ class Posterior(Mapping[str, Any]):
 
     def to(self, device: Any = None, dtype: Any = None) -> "Posterior":
         """The same posterior, worked out on another device or giving tensors of another dtype."""
-        return Posterior(self._question.to(device, dtype))
+        return Posterior(self._query.to(device, dtype))
 
     @contextlib.contextmanager
     def _asking(self, nodes: Sequence[Node]) -> Iterator[Joint | None]:
         """With the closed form of those that are hidden, if they have one."""
         subject = terminal.listed([node.name for node in nodes], 5)
-        with self._question.active(), about(f"the posterior of {subject}"):
+        with self._query.active(), about(f"the posterior of {subject}"):
             if any(isinstance(node, Value) for node in nodes):
                 raise InputError("a value node has none; see solve().risk_profile()")
             hidden = [node.variable for node in nodes if node.variable not in self._assembly.known]
@@ -147,22 +147,22 @@ class Posterior(Mapping[str, Any]):
 
     def _expectations(self, expression: Any) -> Expectations:
         """Without the evidence that no chain of arcs links to the expression."""
-        question = self._question.of_value(expression)
-        valid = np.broadcast_to(self.status == "ok", question.footprint.batch_shape)
-        if question.evidence and not question.plans:
-            (objective,) = question.values
-            nodes = ancestry([objective, *question.evidence], lambda x: x.parents)
+        query = self._query.of_value(expression)
+        valid = np.broadcast_to(self.status == "ok", query.footprint.batch_shape)
+        if query.evidence and not query.plans:
+            (objective,) = query.values
+            nodes = ancestry([objective, *query.evidence], lambda x: x.parents)
             ties = [(x, *x.parents) for x in nodes] + [
-                own.nodes for own in question.graph.correlations
+                own.nodes for own in query.graph.correlations
             ]
             holding: dict[int, list[list[int]]] = {}
             for tie in ([x.variable for x in own] for own in ties):
                 for variable in tie:
                     holding.setdefault(variable, []).append(list(tie))
             near = reach([int(objective.variable)], holding.__getitem__, lambda _: True)
-            evidence = {x: own for x, own in question.evidence.items() if x.variable in near}
-            question = replace(question, evidence=evidence)
-        return Expectations(question, valid)
+            evidence = {x: own for x, own in query.evidence.items() if x.variable in near}
+            query = replace(query, evidence=evidence)
+        return Expectations(query, valid)
 
     def _joint_of_points(self, nodes: Sequence[Node]) -> JointPosterior:
         """The states' probabilities are the solver's, and the mixture summarises points."""
@@ -240,5 +240,5 @@ class Posterior(Mapping[str, Any]):
         return JointPosterior(*names, marginal, mixture, states)
 
     def __repr__(self) -> str:
-        given = terminal.listed([node.name for node in self._question.evidence], 10)
+        given = terminal.listed([node.name for node in self._query.evidence], 10)
         return f"<posterior given {given or 'no evidence'}; index it by name>"

@@ -13,7 +13,7 @@ from mogtorch.diagrams.analysis.status import check_defined, evidence_status
 from mogtorch.diagrams.model.evidence import UNSEEN
 from mogtorch.diagrams.reduction.assembly import assemble
 from mogtorch.diagrams.reduction.inference import Inference
-from mogtorch.diagrams.reduction.question import Question, checked_seed
+from mogtorch.diagrams.reduction.query import Query, checked_seed
 from mogtorch.diagrams.reduction.sampling import draw
 from mogtorch.errors import InputError
 
@@ -24,7 +24,7 @@ WIDER = 1.5
 
 
 def simulate(
-    question: Question,
+    query: Query,
     count: Any,
     seed: Any,
     centres: dict[Variable, Table] | None = None,
@@ -39,15 +39,15 @@ def simulate(
     if not isinstance(count, int | np.integer) or isinstance(count, bool) or count < 1:
         raise InputError(f"the number of draws must be a whole number above 0, but got {count!r}")
     seed = checked_seed(seed)
-    with question.active():
-        space, assembly = current(), assemble(question, centres)
+    with query.active():
+        space, assembly = current(), assemble(query, centres)
         if undecided := [x for x in assembly.network.decisions if x not in assembly.rules]:
             raise InputError(
                 f"the decision {undecided[0].name!r} needs a policy; pass one, or sample a solution"
             )
         inference = Inference(assembly.network)
         if valid is None:
-            valid = evidence_status(question, inference.possible, inference.log_evidence) == "ok"
+            valid = evidence_status(query, inference.possible, inference.log_evidence) == "ok"
         axes = Variable("draw", int(count)), SCENARIO
         space.admit(axes)
         generator = None if seed is None else torch.Generator(space.device).manual_seed(int(seed))
@@ -62,7 +62,7 @@ def simulate(
         point, weight = draw(inference.conditionals(), assembly.act, normal, float(evenly))
         point |= {x: value.value(point) for x, value in assembly.values.items()}
         if space.remarks.undefined and not evenly:
-            own = (point.get(node.variable) for node in question.graph.nodes.values())
+            own = (point.get(node.variable) for node in query.graph.nodes.values())
             check_defined(sum((x for x in own if x), weight).sum(axes[:1]), valid)
         centred = {x: point[x] + centre for x, centre in assembly.centres.items() if x in point}
         point |= centred | assembly.known
@@ -73,5 +73,5 @@ def simulate(
                 point[node.variable].result(axes[0]).detach().movedim(-1, 0),
                 UNSEEN if node.variable.size else torch.nan,
             )
-            for name, node in question.graph.nodes.items()
+            for name, node in query.graph.nodes.items()
         }

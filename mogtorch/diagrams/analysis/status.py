@@ -15,14 +15,14 @@ from mogtorch.diagrams.model.evidence import describe
 from mogtorch.diagrams.model.nodes import Decision
 from mogtorch.diagrams.reduction.assembly import assemble
 from mogtorch.diagrams.reduction.inference import Inference
-from mogtorch.diagrams.reduction.question import Question
+from mogtorch.diagrams.reduction.query import Query
 from mogtorch.diagrams.reduction.solving import Answer
 from mogtorch.errors import DiagramWarning, InputError, warn
 
 
-def evidence_status(question: Question, possible: Table, log: Table | None = None) -> np.ndarray:
+def evidence_status(query: Query, possible: Table, log: Table | None = None) -> np.ndarray:
     """`log` is that of the evidence's probability, which a formula can leave undefined."""
-    faults = _impossible(question, possible)
+    faults = _impossible(query, possible)
     if log is not None:
         faults["undefined"] = log.map(torch.isnan), _undefined(current().remarks, "the evidence")
     return _status(faults)
@@ -35,15 +35,15 @@ def check_defined(result: Table, valid: np.ndarray) -> None:
         _status({"undefined": (undefined, _undefined(current().remarks, "the result"))})
 
 
-def answer_status(question: Question, answer: Answer) -> np.ndarray:
-    worth, faults = answer.worth, _impossible(question, answer.possible)
+def answer_status(query: Query, answer: Answer) -> np.ndarray:
+    worth, faults = answer.worth, _impossible(query, answer.possible)
     diverges = worth.equals(-math.inf) & answer.possible
-    values = terminal.listed([node.name for node in question.values], 5)
+    values = terminal.listed([node.name for node in query.values], 5)
     faults["diverges"] = (
         diverges,
         f"the expected utility diverges: the losses in {values} grow too fast for this "
         "risk_tolerance; raise it"
-        if question.risk_tolerance is not None
+        if query.risk_tolerance is not None
         else f"the losses in {values} are too large for a number; bound them",
     )
     undefined = ~worth.map(torch.isfinite) & ~diverges & answer.possible
@@ -95,16 +95,16 @@ def _status(faults: Mapping[str, tuple[Table, str]]) -> np.ndarray:
     return status
 
 
-def _impossible(question: Question, possible: Table) -> dict[str, tuple[Table, str]]:
+def _impossible(query: Query, possible: Table) -> dict[str, tuple[Table, str]]:
     """The message names the first finding that the earlier ones rule out."""
     if possible.all():
         return {"impossible": (~possible, "")}
-    decided = {node: own for node, own in question.evidence.items() if isinstance(node, Decision)}
-    findings = [item for item in question.evidence.items() if item[0] not in decided]
+    decided = {node: own for node, own in query.evidence.items() if isinstance(node, Decision)}
+    findings = [item for item in query.evidence.items() if item[0] not in decided]
     low, high = 0, len(findings)
     while high - low > 1:
         middle = (low + high) // 2
-        fewer = replace(question, evidence=decided | dict(findings[:middle]))
+        fewer = replace(query, evidence=decided | dict(findings[:middle]))
         holds = Inference(assemble(fewer, values=False).network).possible.all()
         low, high = (middle, high) if holds else (low, middle)
     others = [describe(*item) for item in [*decided.items(), *findings[:low]]]

@@ -14,16 +14,16 @@ from mogtorch.diagrams.model.graph import Graph
 from mogtorch.diagrams.model.nodes import Chance, Continuous, Node, Nodes, OwnScale
 from mogtorch.diagrams.model.shapes import MixtureShape, SciPyShape, Shape, TorchShape
 from mogtorch.distributions.fitted import FittedDistribution
+from mogtorch.distributions.fitted_multivariate import NEGLIGIBLE_LEAK, FittedMultivariate
 from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.distributions.multivariate import MultivariateMixture
-from mogtorch.distributions.selector_tree import parents_first
+from mogtorch.distributions.selector_tree import SelectorTree, parents_first
 from mogtorch.distributions.shaped import ShapedMixture
 from mogtorch.errors import InputError
-from mogtorch.fitting.api import fit
-from mogtorch.fitting.multivariate.result import MultivariateFit
-from mogtorch.fitting.result import Fit
-from mogtorch.fitting.tree.result import TreeFit
+from mogtorch.fitting.batching import fitted_distribution
+from mogtorch.fitting.estimates import Estimates
 from mogtorch.names import about
+from mogtorch.results import Result
 from mogtorch.sources import from_scipy, from_torch
 from mogtorch.sources.assessed import Assessed
 from mogtorch.sources.batch import read_batch
@@ -31,8 +31,6 @@ from mogtorch.sources.histogram import Histogram
 from mogtorch.sources.table import position_names
 
 SELECTOR = ".selector"
-# An untransformed fit with less than this past its bounds stays a plain mixture of Gaussians.
-NEGLIGIBLE_LEAK = 1e-9
 
 
 def add_one(graph: Graph, name: str, source: Any) -> Continuous:
@@ -45,7 +43,7 @@ def add_one(graph: Graph, name: str, source: Any) -> Continuous:
 def add_continuous(graph: Graph, name: str, source: Any) -> Continuous:
     with about(f"node {name!r}"):
         source = _fitted(source)
-        if isinstance(source, Fit | FittedDistribution | GaussianMixture | ShapedMixture):
+        if isinstance(source, Result | FittedDistribution | GaussianMixture | ShapedMixture):
             nodes = list(_mixture(name, *as_mixture(source)))
         elif (normal := _as_normal(source)) is not None:
             graph.add(node := Continuous(name, *normal))
@@ -67,15 +65,16 @@ def add_joint(graph: Graph, node: Continuous, target: ShapedMixture, origin: Sha
 
 def add_many(graph: Graph, source: Any, names: Any) -> Nodes:
     nodes: Iterator[Node]
-    if isinstance(source, TreeFit):
+    fitted = source.distribution if isinstance(source, Result) else None
+    if isinstance(fitted, SelectorTree):
         names = _names(source, names, len(source.names))
         nodes = _tree(names, source)
-    elif isinstance(source, MultivariateFit | MultivariateMixture):
-        joint = source.mixture if isinstance(source, MultivariateFit) else source
+    elif isinstance(fitted, FittedMultivariate) or isinstance(source, MultivariateMixture):
+        joint = source if fitted is None else fitted.mixture
         if not bool(joint.weights.isfinite().all()):
             raise InputError("a group of the fit is empty or invalid; leave it out")
         names = _names(source, names, joint.event_shape[0])
-        nodes = _common_selector(names, joint, source)
+        nodes = _common_selector(names, joint, fitted)
     else:
         mixture, dtype, cut = as_mixture(source)
         columns = mixture.variables() if mixture.power.ndim else [mixture]
@@ -88,10 +87,8 @@ def add_many(graph: Graph, source: Any, names: Any) -> Nodes:
 
 def as_mixture(source: Any) -> tuple[ShapedMixture, torch.dtype, bool]:
     """Also the dtype of results, and whether its bounds are meant to cut it."""
-    if isinstance(source, Fit):
-        for name, status in zip(source.names, source.status.flat, strict=True):
-            if status in ("empty", "invalid"):
-                raise InputError(f"the fit of {name!r} is {status}; leave it out")
+    if isinstance(estimates := getattr(source, "_estimates", None), Estimates):
+        estimates.require_fitted(source.names)
         source = source.distribution
     if isinstance(source, ShapedMixture):
         return source, source.weights.dtype, True
@@ -103,7 +100,7 @@ def as_mixture(source: Any) -> tuple[ShapedMixture, torch.dtype, bool]:
             lower, upper = (end.expand_as(mixture.power) for end in source._bounds_left)
             mixture = mixture._replace(lower=lower, upper=upper)
     else:
-        several = isinstance(source, TreeFit | MultivariateFit | MultivariateMixture)
+        several = isinstance(source, Result | MultivariateMixture)
         raise InputError(
             f"expected a Fit or a GaussianMixture, but got a {type(source).__name__}; "
             + (
@@ -133,7 +130,7 @@ def as_shape(source: Any) -> ex.Expression:
             *(torch.tensor([x], dtype=torch.float64, device="cpu") for x in (number, 1.0))
         )
     source = _fitted(source)
-    if isinstance(source, Fit | FittedDistribution | GaussianMixture | ShapedMixture):
+    if isinstance(source, Result | FittedDistribution | GaussianMixture | ShapedMixture):
         mixture, dtype, cut = as_mixture(source)
         return MixtureShape(
             (mixture if cut else ShapedMixture.plain(*mixture[:3])).trimmed(), dtype
@@ -152,10 +149,10 @@ def as_shape(source: Any) -> ex.Expression:
     elif not from_scipy.is_discrete(source):
         return SciPyShape(source)
     batch = read_batch(source)
-    law: Any = batch.groups[0].source
-    values, probs = (table.reshape(*batch.batch_shape, -1) for table in law.nodes())
+    discretized: Any = batch.groups[0].source
+    values, probs = (table.reshape(*batch.batch_shape, -1) for table in discretized.nodes())
     shape = _atoms(values.where(probs > 0, 0.0), probs / probs.sum(-1, True))
-    shape.endless, shape.source = bool(law.support.isinf().any()), source
+    shape.endless, shape.source = bool(discretized.support.isinf().any()), source
     return shape
 
 
@@ -166,8 +163,8 @@ def _atoms(values: Tensor, probs: Tensor) -> MixtureShape:
 def _fitted(source: Any) -> Any:
     if isinstance(source, distributions.MixtureSameFamily):
         normal = isinstance(source.component_distribution, distributions.Normal)
-        return GaussianMixture.from_torch(source) if normal else fit(source)
-    return fit(source) if isinstance(source, Assessed | Histogram) else source
+        return GaussianMixture.from_torch(source) if normal else fitted_distribution(source)
+    return fitted_distribution(source) if isinstance(source, Assessed | Histogram) else source
 
 
 def _as_normal(source: Any) -> tuple[Any, Any] | None:
@@ -237,7 +234,8 @@ def _joint(
     return _shaped(node, shape, cut and _needs_shape(target))
 
 
-def _tree(names: Sequence[str], fit: TreeFit) -> Iterator[Node]:
+def _tree(names: Sequence[str], fit: Any) -> Iterator[Node]:
+    """`fit` is a `TreeFit`."""
     mixture, transitions, selectors = fit.mixture, fit.transitions, dict[int, Chance]()
     used, targets = mixture.weights > 0, fit._marginals and fit._marginals.variables()
     for at in parents_first(fit._parents):
@@ -259,7 +257,7 @@ def _tree(names: Sequence[str], fit: TreeFit) -> Iterator[Node]:
 
 
 def _common_selector(
-    names: Sequence[str], mixture: MultivariateMixture, source: Any
+    names: Sequence[str], mixture: MultivariateMixture, fitted: FittedMultivariate | None
 ) -> Iterator[Node]:
     """Each variable's own scale, given the selector and those of the variables before it."""
     used = (mixture.weights > 0).reshape(-1, mixture.weights.shape[-1]).any(0)
@@ -272,8 +270,7 @@ def _common_selector(
     offsets = means - (slopes @ means.unsqueeze(-1)).squeeze(-1)
     selector = Chance(f"{names[0]}{SELECTOR}", range(int(used.sum())), weights, [])
     yield selector
-    fitted = isinstance(source, MultivariateFit)
-    targets = ShapedMixture.of(source.distribution.marginals).variables() if fitted else None
+    targets = ShapedMixture.of(fitted.marginals).variables() if fitted else None
     scales: list[OwnScale] = []
     for j, name in enumerate(names):
         terms: list[ex.Expression] = [ex.Constant(offsets[..., j], [selector])]
@@ -289,5 +286,5 @@ def _common_selector(
         elif mixture._bounds_left is not None:
             lower, upper = (end[..., j] for end in mixture._bounds_left)
             target = origin._replace(lower=lower, upper=upper)
-        scales.append(OwnScale(_joint(node, target, origin, fitted)))
+        scales.append(OwnScale(_joint(node, target, origin, fitted is not None)))
         yield node

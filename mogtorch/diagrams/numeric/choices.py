@@ -24,7 +24,7 @@ from mogtorch.diagrams.numeric.search import maximise
 from mogtorch.diagrams.numeric.slices import Slices, inverse
 
 # Options whose worths differ by this share of their size tie, and the first of them is taken.
-TIE = 1e-13
+OPTION_TIE = 1e-13
 # Options are compared to this tolerance when looking for where the best one changes.
 LEAD_TOLERANCE = 1e-6
 
@@ -174,7 +174,7 @@ def best_options(worths: Table, decision: Variable) -> Table:
     """True for each option that is best, or ties with the best."""
     worths = worths.map(lambda x: x.detach().nan_to_num(math.inf, math.inf, -math.inf))
     top = worths.reduce(torch.amax, [decision])
-    return worths >= top - top.map(lambda x: x.abs().nan_to_num(0, 0)) * TIE
+    return worths >= top - top.map(lambda x: x.abs().nan_to_num(0, 0)) * OPTION_TIE
 
 
 def best_amount(slope: Table, curvature: Table, bounds: Bounds) -> tuple[Table, Table]:

@@ -203,6 +203,36 @@ def linear_power(part: Any, variable: Variable, degree: int) -> Part | None:
     return body if body is None or body.empty else replace(part, body=body)
 
 
+class Expectation(Part):
+    """A dataclass for the certainty equivalent of `body` over the standard normals in `noise`."""
+
+    body: Formula
+    risk_tolerance: Table | None
+    noise: tuple[Variable, ...]
+
+    def map(self: Any, change: Change) -> Any:
+        risk_tolerance = self.risk_tolerance and changed(self.risk_tolerance, change)
+        return replace(self, body=self.body.map(change), risk_tolerance=risk_tolerance)
+
+    def leaves(self) -> Iterator[Leaf]:
+        yield from table_leaves(self.risk_tolerance)
+        yield from self.body.leaves()
+
+    def power(self, variable: Variable, degree: int) -> Part | None:
+        return None if self.risk_tolerance else linear_power(self, variable, degree)
+
+    def switches(self, nested: bool = False) -> Iterator[Table]:
+        return self.body.at(dict.fromkeys(self.noise, Table.number(0))).switches(True)
+
+    @property
+    def binds(self) -> set[Variable]:
+        return {*self.noise, *self.body.binds}
+
+    @property
+    def dimensions(self) -> tuple[Variable, ...]:
+        return (*self.noise, *self.body.dimensions)
+
+
 def times(weight: Weights | None, other: Weights | None) -> Weights | None:
     return weight.times(other) if weight and other else weight or other
 

@@ -46,7 +46,7 @@ def integrated(
         order = (*picks, *(variable for variable in noise if variable not in drawn))
         return Formula.of(SampledIntegral(order, len(picks), body, risk_tolerance, current().draw))
     for variable in noise:  # the strongest direction is innermost, where it smooths the kinks
-        body = Formula.of(Integral(variable, body, risk_tolerance))
+        body = Formula.of(Integral((variable,), body, risk_tolerance))
     return body
 
 

@@ -1,7 +1,6 @@
 """The expectation of a formula over a standard normal variable, by adaptive quadrature."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -17,14 +16,9 @@ from mogtorch.diagrams.algebra.workspace import current
 from mogtorch.diagrams.numeric.computations import steps_in
 from mogtorch.diagrams.numeric.formulas import (
     POINTS_PER_DIMENSION,
-    Change,
     Estimate,
+    Expectation,
     Formula,
-    Leaf,
-    Part,
-    changed,
-    linear_power,
-    table_leaves,
 )
 from mogtorch.diagrams.numeric.panels import (
     CUT,
@@ -54,7 +48,7 @@ SCAN = 25
 # An integrand that has not died away this many stds out diverges.
 FARTHEST = 2e4
 # Each round cuts the failing panels in three. A jump is located to 1e-12 within this many.
-ROUNDS = 28
+MOST_REFINEMENTS = 28
 # No cell gets more panels, whatever noise its integrand has.
 MOST_PANELS = 3000
 # A likelihood this much more curved than the normal density could fall between the nodes.
@@ -62,22 +56,18 @@ SHARP = 9.0
 
 
 @dataclass(frozen=True, eq=False)
-class Integral(Part):
-    """The certainty equivalent of `body`, over a standard normal `variable`.
+class Integral(Expectation):
+    """The certainty equivalent of `body`, over one standard normal.
 
     If the body has a weight, the normal density is multiplied by it.
     """
 
-    variable: Variable
+    noise: tuple[Variable]
     body: Formula
     risk_tolerance: Table | None
 
-    def map(self, change: Change) -> "Integral":
-        risk_tolerance = self.risk_tolerance and changed(self.risk_tolerance, change)
-        return Integral(self.variable, self.body.map(change), risk_tolerance)
-
     def evaluate(self, tolerance: float) -> Estimate:
-        slices = Slices(self.body, self.variable, self.axes, tolerance)
+        slices = Slices(self.body, self.noise[0], self.axes, tolerance)
         risk = slices.flat(self.risk_tolerance)[0] if self.risk_tolerance else None
         with replace(current(), blurred=False).active():
             with torch.no_grad():
@@ -97,24 +87,6 @@ class Integral(Part):
             weight = Weights(slices.table(shares.log_mass), slices.table(shares.order))
         return Estimate(slices.table(level), slices.table(error), weight)
 
-    def leaves(self) -> Iterator[Leaf]:
-        yield from table_leaves(self.risk_tolerance)
-        yield from self.body.leaves()
-
-    def power(self, variable: Variable, degree: int) -> Part | None:
-        return None if self.risk_tolerance else linear_power(self, variable, degree)
-
-    def switches(self, nested: bool = False) -> Iterator[Table]:
-        return self.body.at({self.variable: Table.number(0)}).switches(True)
-
-    @property
-    def binds(self) -> set[Variable]:
-        return {self.variable, *self.body.binds}
-
-    @property
-    def dimensions(self) -> tuple[Variable, ...]:
-        return (self.variable, *self.body.dimensions)
-
     @property
     def cost(self) -> int:
         return POINTS_PER_DIMENSION * self.body.cost
@@ -125,7 +97,7 @@ def _refined(slices: Slices, edges: Tensor, risk: Tensor | None) -> tuple[Panels
     used, cells, nonlinear = edges[1:] > edges[:-1], slices.cells, slices.body.nonlinear
     panels = read_panels(slices, used.nonzero()[:, 1], edges[:-1][used], edges[1:][used])
     closed = edges.new_full((2, cells), nonlinear and current().trimmed, dtype=torch.bool)
-    for left in reversed(range(ROUNDS)):
+    for left in reversed(range(MOST_REFINEMENTS)):
         sums = sum_panels(panels, slices, risk, closed)
         cell, low, high = panels[:3]
         far = [sums.open_low & (low < -FARTHEST), sums.open_high & (high > FARTHEST)]

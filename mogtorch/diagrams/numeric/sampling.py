@@ -1,6 +1,5 @@
 """The expectation of a formula over any number of standard normals, on scrambled Sobol points."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,21 +9,17 @@ from mogtorch.diagrams.algebra.variables import Variable
 from mogtorch.diagrams.algebra.weights import Weights
 from mogtorch.diagrams.algebra.workspace import current
 from mogtorch.diagrams.numeric.formulas import (
-    Change,
     Estimate,
+    Expectation,
     Formula,
-    Leaf,
     Part,
-    changed,
-    linear_power,
-    table_leaves,
 )
 from mogtorch.diagrams.numeric.runs import GRADIENT, TRIAL, Run
 from mogtorch.diagrams.numeric.sobol import SCRAMBLES
 
 
 @dataclass(frozen=True, eq=False)
-class SampledIntegral(Part):
+class SampledIntegral(Expectation):
     """The certainty equivalent of `body` over `noise`, which is weighed as in an `Integral`.
 
     The first `picks` of the noise pick states. `draw` is the workspace's when it was made, so that
@@ -36,10 +31,6 @@ class SampledIntegral(Part):
     body: Formula
     risk_tolerance: Table | None
     draw: int
-
-    def map(self, change: Change) -> "SampledIntegral":
-        risk_tolerance = self.risk_tolerance and changed(self.risk_tolerance, change)
-        return replace(self, body=self.body.map(change), risk_tolerance=risk_tolerance)
 
     def evaluate(self, tolerance: float) -> Estimate:
         with replace(current(), draw=self.draw, blurred=True).active():
@@ -65,24 +56,6 @@ class SampledIntegral(Part):
             logs = logs.gather(1, order)
             weights = Weights(run.table(logs.nan_to_num(-1e300, 0, -1e300), axis))
             return axis, run.noise(z, axis), weights.split([axis])[1]
-
-    def leaves(self) -> Iterator[Leaf]:
-        yield from table_leaves(self.risk_tolerance)
-        yield from self.body.leaves()
-
-    def power(self, variable: Variable, degree: int) -> Part | None:
-        return None if self.risk_tolerance else linear_power(self, variable, degree)
-
-    def switches(self, nested: bool = False) -> Iterator[Table]:
-        return self.body.at(dict.fromkeys(self.noise, Table.number(0))).switches(True)
-
-    @property
-    def binds(self) -> set[Variable]:
-        return {*self.noise, *self.body.binds}
-
-    @property
-    def dimensions(self) -> tuple[Variable, ...]:
-        return (*self.noise, *self.body.dimensions)
 
     @property
     def cost(self) -> int:

@@ -24,7 +24,7 @@ SHARES = (1 / 3, 2 / 3)
 NARROWING = 40
 # A formula gives no scale, so its switches are looked for at these powers of ten.
 DECADES = range(-8, 13)
-ROUNDS = 50
+SEARCH_ROUNDS = 50
 # Grid points nearer than this share of the grid's scale are one, since noise would order them.
 DISTINCT = 1e-6
 EPS = torch.finfo(torch.float64).eps
@@ -168,7 +168,7 @@ def _close_in(
     """Each start's peak, its height, and the fall from there to the ends of the last bracket."""
     points, values = _bracket(points, values, best)
     first_width, shares = points[2] - points[0], best.new_tensor(SHARES).unsqueeze(1)
-    for left in reversed(range(ROUNDS)):
+    for left in reversed(range(SEARCH_ROUNDS)):
         drop = (values[1] - values.amin(0)).nan_to_num(0, math.inf)
         wanted = 0.1 * math.sqrt(slices.tolerance) * first_width.minimum(points[1].abs())
         going = (points[2] - points[0] > wanted) & (drop > 16 * EPS * values[1].abs())

@@ -50,7 +50,7 @@ def _form(body: Formula) -> _Form | None:
     part = integral.body.parts[0] if len(integral.body.parts) == 1 else None
     if not isinstance(part, Computation) or part.likelihoods or part.body.parts:
         return None
-    numbers = {x: at for at, x in enumerate([integral.variable, *(x for x, _ in part.steps)])}
+    numbers = {x: at for at, x in enumerate([integral.noise[0], *(x for x, _ in part.steps)])}
     axes = list(
         dict.fromkeys(x for own in _polynomials(part) for _, used in own.terms for x in used)
     )
@@ -64,7 +64,7 @@ def _form(body: Formula) -> _Form | None:
 
 
 def _together(forms: Sequence[_Form], tolerance: float) -> list[Estimate]:
-    first, term = forms[0], Terms.named([form.integral.variable.name for form in forms])
+    first, term = forms[0], Terms.named([form.integral.noise[0].name for form in forms])
     common = [Variable(axis.name, axis.size) for axis in first.axes]
     names = [dict(zip(form.axes, common, strict=True)) for form in forms]
 
@@ -78,7 +78,7 @@ def _together(forms: Sequence[_Form], tolerance: float) -> list[Estimate]:
 
     each = map(stacked, zip(*(_polynomials(form.computation) for form in forms), strict=True))
     body = Formula.of(first.computation.map(lambda _: next(each)))
-    whole = Integral(first.integral.variable, body, first.integral.risk_tolerance)
+    whole = Integral(first.integral.noise, body, first.integral.risk_tolerance)
     value, error, _ = whole.evaluate(tolerance)
 
     def own(table: Table, at: int) -> Table:

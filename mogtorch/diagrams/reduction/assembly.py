@@ -1,4 +1,4 @@
-"""From a question to the network that the reduction works on."""
+"""From a query to the network that the reduction works on."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -34,7 +34,7 @@ from mogtorch.diagrams.numeric.choices import Choice
 from mogtorch.diagrams.numeric.formulas import Formula
 from mogtorch.diagrams.reduction.chance import ChanceNodes
 from mogtorch.diagrams.reduction.network import AT_ONCE, Network
-from mogtorch.diagrams.reduction.question import Plan, Question
+from mogtorch.diagrams.reduction.query import Plan, Query
 from mogtorch.diagrams.reduction.rules import Rule, best_positions
 from mogtorch.errors import InputError
 from mogtorch.names import about, nearest
@@ -63,26 +63,26 @@ class Assembly:
 
 
 def assemble(
-    question: Question,
+    query: Query,
     centres: Mapping[Variable, Table] | None = None,
     values: bool = True,
     purpose: Literal["mean", "value", "nodes"] = "nodes",
 ) -> Assembly:
     """For the value's mean or its distribution, nodes that cannot matter to that are left out."""
-    risk = None if question.risk_tolerance is None else Table.read(question.risk_tolerance)
+    risk = None if query.risk_tolerance is None else Table.read(query.risk_tolerance)
     network = Network(risk and risk.map(lambda x: x.clamp(max=LARGEST_TOLERANCE)))
-    known = _known(question)
+    known = _known(query)
     assembly = Assembly(network, known, centres or {})
     expansion = Expansion(
-        known, assembly.centres, question.numbers, network.shorten, network.add_statistic
+        known, assembly.centres, query.numbers, network.shorten, network.add_statistic
     )
-    order = _arranged(question, network, known)
-    chance = _chance_nodes(question, network, expansion, order, purpose)
+    order = _arranged(query, network, known)
+    chance = _chance_nodes(query, network, expansion, order, purpose)
     for node in order:
         network.building, expansion.owner = network.rank[node.variable], node.name
-        with about(f"node {node.name!r}" * (node is not question.objective)):
+        with about(f"node {node.name!r}" * (node is not query.objective)):
             if isinstance(node, Decision):
-                _add_decision(question, assembly, expansion, node)
+                _add_decision(query, assembly, expansion, node)
             elif not isinstance(node, Value):
                 chance.add(node)
             elif values:
@@ -93,17 +93,17 @@ def assemble(
 
 
 def _chance_nodes(
-    question: Question, network: Network, expansion: Expansion, order: list[Node], purpose: str
+    query: Query, network: Network, expansion: Expansion, order: list[Node], purpose: str
 ) -> ChanceNodes:
-    graph, linear = question.graph, set[Node]()
+    graph, linear = query.graph, set[Node]()
     selectors: Collection[Node] = ()
     shapes: list[Shape] = []
-    if question.cut or graph.correlations or not is_linear(order):
+    if query.cut or graph.correlations or not is_linear(order):
         every = list(graph.nodes.values())
-        seen = {*question.evidence, *(x for own in graph.decisions for x in question.observes(own))}
+        seen = {*query.evidence, *(x for own in graph.decisions for x in query.observes(own))}
         used = {
             p
-            for x in (*every, *question.values)
+            for x in (*every, *query.values)
             for p in x.parents
             if getattr(p, "selects", None) is not x
         }
@@ -113,7 +113,7 @@ def _chance_nodes(
         selectors = set(every) if purpose == "nodes" else seen | used
         if purpose != "nodes":
             tied = {node for own in graph.correlations for node in own.nodes}
-            linear = entering_linearly(every, (x.expression for x in question.values), seen | tied)
+            linear = entering_linearly(every, (x.expression for x in query.values), seen | tied)
         for node in every:
             if isinstance(node, Continuous):
                 own = node.count if isinstance(node, Compound) else node.shape
@@ -127,10 +127,10 @@ def _chance_nodes(
         network,
         expansion,
         Curves(shapes),
-        {x: own for x, own in question.evidence.items() if not isinstance(x, Decision)},
+        {x: own for x, own in query.evidence.items() if not isinstance(x, Decision)},
         graph.correlations,
         selectors,
-        question.cut,
+        query.cut,
         linear=linear,
         averaging=averaging,
     )
@@ -140,20 +140,20 @@ def _in_terms(graph: Graph, node: Compound) -> list[Node]:
     return graph.inspect([node.each], graph.footprint)[0]
 
 
-def _known(question: Question) -> dict[Variable, Table]:
+def _known(query: Query) -> dict[Variable, Table]:
     """The evidence that every scenario has, and the nodes of one state."""
     known = {
         node.variable: Table.number(0, torch.int64)
-        for node in question.graph.nodes.values()
+        for node in query.graph.nodes.values()
         if node.variable.size == 1
     }
-    whole = {node: own for node, own in question.evidence.items() if not own.partial}
+    whole = {node: own for node, own in query.evidence.items() if not own.partial}
     return known | {node.variable: finding.table() for node, finding in whole.items()}
 
 
-def _is_open(question: Question, decision: Node, known: Mapping[Variable, Table]) -> bool:
+def _is_open(query: Query, decision: Node, known: Mapping[Variable, Table]) -> bool:
     """Whether it stays a decision, and does not become a constant or a chance node."""
-    plan = question.plans.get(decision)
+    plan = query.plans.get(decision)
     if decision.variable in known:
         return False
     if isinstance(plan, Rule):
@@ -163,15 +163,15 @@ def _is_open(question: Question, decision: Node, known: Mapping[Variable, Table]
     return any(own.degree for own in (plan if isinstance(plan, tuple) else [plan]))
 
 
-def _arranged(question: Question, network: Network, known: Mapping[Variable, Table]) -> list[Node]:
+def _arranged(query: Query, network: Network, known: Mapping[Variable, Table]) -> list[Node]:
     """Sets each node's rank and stage. Evidence comes first, and the rest as late as it can."""
     information: dict[Node, list[Node]] = {}
     remembered: list[Node] = []
-    for decision in question.graph.decisions:
-        remembered += question.observes(decision)
-        for node in (*question.observes(decision), decision):
+    for decision in query.graph.decisions:
+        remembered += query.observes(decision)
+        for node in (*query.observes(decision), decision):
             network.stage.setdefault(node.variable, len(network.decisions))
-        if _is_open(question, decision, known):
+        if _is_open(query, decision, known):
             network.decisions.append(decision.variable)
         if decision.variable not in known:
             information[decision], remembered = remembered, [decision]
@@ -183,23 +183,21 @@ def _arranged(question: Question, network: Network, known: Mapping[Variable, Tab
 
     seen: set[Node] = set()
     order = []
-    for node in sorted(question.evidence, key=lambda each: each.variable):
+    for node in sorted(query.evidence, key=lambda each: each.variable):
         order += (causes := ancestry([node], parents, seen))
         if blamed := [cause for cause in causes if cause.variable in network.decisions]:
             raise InputError(
                 f"the evidence on {node.name!r} depends on the decision {blamed[-1].name!r}; "
                 "put that decision in the evidence too"
             )
-    wanted = [question.objective] if question.objective else question.graph.nodes.values()
-    order += ancestry([*question.graph.decisions, *wanted], parents, seen)
+    wanted = [query.objective] if query.objective else query.graph.nodes.values()
+    order += ancestry([*query.graph.decisions, *wanted], parents, seen)
     network.rank.update((node.variable, (at,)) for at, node in enumerate(order))
     network.stage.update(dict.fromkeys(known, AT_ONCE))
     return order
 
 
-def _add_decision(
-    question: Question, assembly: Assembly, expansion: Expansion, node: Decision
-) -> None:
+def _add_decision(query: Query, assembly: Assembly, expansion: Expansion, node: Decision) -> None:
     network, variable = assembly.network, node.variable
     if variable in assembly.known:
         if isinstance(node, RealDecision):
@@ -207,9 +205,9 @@ def _add_decision(
         return
     if isinstance(node, RealDecision):
         network.bounds[variable] = expansion.bounds(node)
-    if node not in question.plans:
+    if node not in query.plans:
         return
-    rule = assembly.rules[variable] = _rule(assembly, expansion, node, question.plans[node])
+    rule = assembly.rules[variable] = _rule(assembly, expansion, node, query.plans[node])
     for statistic in rule.needed:
         if statistic not in network.statistics:
             network.add_statistic(statistic, rule.statistics[statistic])

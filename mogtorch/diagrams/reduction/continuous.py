@@ -6,7 +6,7 @@ from mogtorch.diagrams.algebra.conditionals import Gaussian
 from mogtorch.diagrams.algebra.polynomials import Polynomial
 from mogtorch.diagrams.algebra.variables import Variable
 from mogtorch.diagrams.numeric.formulas import Formula
-from mogtorch.diagrams.reduction.foresight import admit_reversals
+from mogtorch.diagrams.reduction.memory_check import admit_reversals
 from mogtorch.diagrams.reduction.network import AT_ONCE, Network
 from mogtorch.diagrams.reduction.operations import expect_gaussian, reverse_arc
 from mogtorch.diagrams.reduction.ordering import Scope, plan

@@ -15,8 +15,8 @@ from mogtorch.diagrams.numeric.noise import MOST_NESTED
 from mogtorch.diagrams.reduction.conditioning import conditioned
 from mogtorch.diagrams.reduction.continuous import remove_gaussian, remove_hidden
 from mogtorch.diagrams.reduction.discrete import Factors, average, blocked, gather, sum_out
-from mogtorch.diagrams.reduction.foresight import admit_products
 from mogtorch.diagrams.reduction.integration import integral, settle
+from mogtorch.diagrams.reduction.memory_check import admit_products
 from mogtorch.diagrams.reduction.network import AT_ONCE, Network, groups
 from mogtorch.diagrams.reduction.nonlinear import average_out, draw_crowded, remove_operations
 from mogtorch.diagrams.reduction.operations import remove_barren

@@ -27,7 +27,7 @@ from mogtorch.diagrams.reduction.sampling import draw
 from mogtorch.distributions.gaussians import normal_cdf
 
 # Points in each scramble, for up to this many scenarios; more scenarios share those.
-POINTS = 2048
+TRAINING_POINTS = 2048
 FULL_SCENARIOS = 4
 # Discrete observations get a regression for each case, up to this many. The rest are features.
 MOST_ROWS = 64
@@ -35,7 +35,7 @@ MOST_ROWS = 64
 RAREST = 0.02
 # An amount is improved in rounds, by trying these multiples of a width about it.
 OFFSETS = (-1.0, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0)
-ROUNDS = 8
+TRAINING_ROUNDS = 8
 
 
 def learn(
@@ -63,7 +63,7 @@ class _Study:
     ) -> None:
         self.network, self.decision, self.value = network, decision, value
         self.scenarios = current().scenarios
-        count = POINTS >> (decision in network.bounds)  # an amount takes many rounds
+        count = TRAINING_POINTS >> (decision in network.bounds)  # an amount takes many rounds
         count >>= min(2, (max(1, self.scenarios // FULL_SCENARIOS)).bit_length() - 1)
         self.axis = Cell("point", SCRAMBLES * count)
         self.inputs = _inputs(network, _informative(network, decision, value, hidden))
@@ -98,7 +98,7 @@ class _Study:
         lower, upper = (self.flat(end.at(self.point)) for end in self.network.bounds[self.decision])
         amount, width = self._first_amounts(lower, upper)
         offsets = amount.new_tensor(OFFSETS)
-        for _ in range(ROUNDS):
+        for _ in range(TRAINING_ROUNDS):
             # Near a bound the trials shift inward, so that they stay evenly spaced.
             reach = width.minimum((upper - lower) / 2)
             centre = amount.clamp(lower + reach, upper - reach)

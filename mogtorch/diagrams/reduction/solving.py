@@ -1,4 +1,4 @@
-"""From a question to its certainty equivalent and its rules."""
+"""From a query to its certainty equivalent and its rules."""
 
 import math
 from collections.abc import Mapping
@@ -18,7 +18,7 @@ from mogtorch.diagrams.reduction.assembly import Assembly, assemble
 from mogtorch.diagrams.reduction.inference import Inference
 from mogtorch.diagrams.reduction.network import Step
 from mogtorch.diagrams.reduction.procedure import reduce_network
-from mogtorch.diagrams.reduction.question import Plan, Question
+from mogtorch.diagrams.reduction.query import Plan, Query
 from mogtorch.diagrams.reduction.rules import Rule
 
 # Squares this much larger than the answer have cost it digits, as in (D - X) ** 2 with X near 1e6.
@@ -50,9 +50,9 @@ class Answer:
     jumps: bool
 
 
-def solve(question: Question, centres: dict[Variable, Table] | None = None) -> Answer:
+def solve(query: Query, centres: dict[Variable, Table] | None = None) -> Answer:
     """Parts can cancel, so if the whole misses a given tolerance they are asked for more."""
-    answer, tolerance = _valued(question, centres), current().tolerance
+    answer, tolerance = _valued(query, centres), current().tolerance
     if tolerance is None or answer.error is None or answer.remarks.regrets:
         return answer
     excess = (answer.error / abs(answer.worth)).data.detach().nan_to_num(
@@ -61,14 +61,14 @@ def solve(question: Question, centres: dict[Variable, Table] | None = None) -> A
     if excess <= 1 or current().trimmed:
         return answer
     with replace(current(), tolerance=tolerance / min(1.5 * excess, MOST_TIGHTENING)).active():
-        return _valued(question, centres)
+        return _valued(query, centres)
 
 
-def _valued(question: Question, centres: dict[Variable, Table] | None) -> Answer:
+def _valued(query: Query, centres: dict[Variable, Table] | None) -> Answer:
     """Policies that were found from points are valued on other points."""
-    answer = _reduced(question, centres)
+    answer = _reduced(query, centres)
     for _ in range(GUIDED_ROUNDS if answer.unguided else 0):
-        answer = _reduced(question, answer.centres, answer.rules)
+        answer = _reduced(query, answer.centres, answer.rules)
     if answer.jumps:  # a given policy's jump moves with the parameters, and no point sees that
         answer = replace(answer, worth=answer.worth.map(torch.Tensor.detach))
     if not answer.remarks.sampled:
@@ -78,7 +78,7 @@ def _valued(question: Question, centres: dict[Variable, Table] | None) -> Answer
     share = (regret / abs(answer.worth)).data.detach().nan_to_num(0, 0).amin().item()
     leeway = min(max(1.0, share / (2 * (current().tolerance or TOLERANCE))), MOST_LEEWAY)
     with replace(current(), draw=current().draw + 1, leeway=leeway).active():
-        valued = _reduced(_decided(question, answer), answer.centres)
+        valued = _reduced(_decided(query, answer), answer.centres)
     error = regret + (valued.error or 0.0)
     valued.remarks.regrets = [own for own in answer.remarks.regrets if bool(own.any())]
     valued.remarks.undefined |= answer.remarks.undefined
@@ -94,16 +94,16 @@ def _valued(question: Question, centres: dict[Variable, Table] | None) -> Answer
     return replace(answer, worth=worth, error=error, steps=steps, remarks=valued.remarks)
 
 
-def following(question: Question, rules: Mapping[Variable, Rule]) -> Question:
-    decisions = question.graph.decisions
+def following(query: Query, rules: Mapping[Variable, Rule]) -> Query:
+    decisions = query.graph.decisions
     plans: dict[Node, Plan] = {x: rules[x.variable] for x in decisions if x.variable in rules}
-    return replace(question, plans=plans)
+    return replace(query, plans=plans)
 
 
-def _decided(question: Question, answer: Answer) -> Question:
+def _decided(query: Query, answer: Answer) -> Query:
     """A decision that always does the same is fixed, so that no other option is integrated."""
     fixed = {}
-    for node in question.graph.decisions:
+    for node in query.graph.decisions:
         rule = answer.rules.get(node.variable)
         if rule and isinstance(rule.action, Polynomial) and not rule.variables and not rule.centres:
             action = rule.action.table().map(lambda x: x.nan_to_num(0))
@@ -113,18 +113,18 @@ def _decided(question: Question, answer: Answer) -> Question:
                 else action.data
             )
             fixed[node] = Finding(data.long() if node.variable.size else data, partial=False)
-    followed = following(question, answer.rules)
-    return replace(followed.given(fixed), footprint=question.footprint)
+    followed = following(query, answer.rules)
+    return replace(followed.given(fixed), footprint=query.footprint)
 
 
 def _reduced(
-    question: Question,
+    query: Query,
     centres: dict[Variable, Table] | None,
     guides: Mapping[Variable, Rule] | None = None,
 ) -> Answer:
     """Unless `centres` are given, a second pass uses its own if the first lost digits."""
     with replace(current(), remarks=(remarks := Remarks())).active():
-        assembly = assemble(question, centres, purpose="mean")
+        assembly = assemble(query, centres, purpose="mean")
         network = assembly.network
         network.guides = {x: rule.expanded().act for x, rule in (guides or {}).items()}
         curved = bool(network.operations)
@@ -139,8 +139,8 @@ def _reduced(
             if network.error is not None and curved:  # integration may have lost more already
                 lossy = lossy & (squares * 1e-13 > network.error)
         if lossy.any():
-            own = {node.variable for node in question.graph.nodes.values()}
-            return _reduced(question, {x: c for x, c in typical.items() if x in own and not x.size})
+            own = {node.variable for node in query.graph.nodes.values()}
+            return _reduced(query, {x: c for x, c in typical.items() if x in own and not x.size})
     return Answer(
         reduced.worth,
         network.error,

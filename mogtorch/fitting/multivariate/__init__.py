@@ -1,1 +1,1 @@
-"""Several variables with one selector: a power for each, and EM on all together."""
+"""One mixture over several variables. Start at `method.fit_groups`."""

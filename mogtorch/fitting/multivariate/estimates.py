@@ -10,9 +10,9 @@ from torch import Tensor
 from mogtorch.distributions.fitted_multivariate import FittedMultivariate
 from mogtorch.distributions.multivariate import MultivariateMixture
 from mogtorch.distributions.transform import PowerTransform
-from mogtorch.fitting.estimates import Outcome
-from mogtorch.fitting.multivariate.clouds import Groups
-from mogtorch.fitting.multivariate.passes import Mixtures
+from mogtorch.fitting.multivariate.e_step import Mixtures
+from mogtorch.fitting.multivariate.preprocess import Groups
+from mogtorch.fitting.status import Outcome
 from mogtorch.sources.table import position_names
 
 
@@ -77,9 +77,9 @@ class GroupEstimates(NamedTuple):
         )
 
 
-def blank(groups: Groups, lower: Tensor, upper: Tensor, max_size: int) -> GroupEstimates:
+def blank(groups: Groups, max_size: int) -> GroupEstimates:
     """Before any mixture is stored."""
-    count, d = lower.shape
+    (count, d), lower = groups.lower.shape, groups.lower
     constant = groups.constant & (groups.outcome < Outcome.EMPTY).unsqueeze(1)
     return GroupEstimates(
         outcome=groups.outcome.clone(),
@@ -89,7 +89,7 @@ def blank(groups: Groups, lower: Tensor, upper: Tensor, max_size: int) -> GroupE
         power=torch.full_like(lower, math.nan),
         scale=torch.ones_like(lower),
         lower=lower.clone(),
-        upper=upper.clone(),
+        upper=groups.upper.clone(),
         constants=groups.quartiles[..., 0].where(constant, math.nan),
         weights=lower.new_full((count, max_size), math.nan),
         means=lower.new_zeros(count, max_size, d),

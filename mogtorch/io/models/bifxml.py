@@ -7,10 +7,10 @@ from xml.sax.saxutils import escape
 
 from mogtorch.diagrams.algebra.polynomials import as_table
 from mogtorch.diagrams.algebra.tables import Table
-from mogtorch.diagrams.diagram import Diagram
+from mogtorch.diagrams.builder import Builder
 from mogtorch.diagrams.model.expansion import Expansion
 from mogtorch.diagrams.model.nodes import Chance, DiscreteDecision, DiscreteNode, Node, Value
-from mogtorch.diagrams.reduction.question import Question
+from mogtorch.diagrams.reduction.query import Query
 from mogtorch.errors import InputError
 from mogtorch.io.models.markup import Element
 from mogtorch.io.models.tabular import Entry, build, read_numbers
@@ -22,7 +22,7 @@ LARGEST_UTILITY = 10_000
 _NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
-def read(root: Element, notes: list[str]) -> Diagram:
+def read(root: Element, notes: list[str]) -> Builder:
     root.allow(["network"])
     network = root.one("network")
     network.allow(["name", "property", "variable", "definition"])
@@ -60,12 +60,12 @@ def _variable(element: Element) -> Entry:
     return Entry(element.one("name").text, KINDS[kind], element.line, states)
 
 
-def write(diagram: Diagram) -> str:
+def write(diagram: Builder) -> str:
     """Each decision gets arcs from all that it remembers, since some readers assume no memory."""
-    question = Question.of(diagram._graph)
+    query = Query.of(diagram._graph)
     variables, definitions = [], []
-    with question.active():
-        for kind, name, states, parents, table in _tables(question):
+    with query.active():
+        for kind, name, states, parents, table in _tables(query):
             outcomes = [_element("OUTCOME", state) for state in states]
             if len(set(outcomes)) < len(outcomes):
                 raise InputError(f"two states of {name!r} are the same as text")
@@ -88,15 +88,15 @@ def write(diagram: Diagram) -> str:
 
 
 def _tables(
-    question: Question,
+    query: Query,
 ) -> Iterator[tuple[str, str, Sequence[object], Sequence[Node], Table | None]]:
-    expansion, nodes = Expansion(), question.graph.nodes
+    expansion, nodes = Expansion(), query.graph.nodes
     discrete = [node for node in nodes.values() if isinstance(node, DiscreteNode)]
     for name, node in nodes.items():
         if isinstance(node, Chance):
             yield "nature", name, node.states, node.given, expansion.polynomial(node.probs).table()
         elif isinstance(node, DiscreteDecision):
-            yield "decision", name, node.states, question.knows(node), None
+            yield "decision", name, node.states, query.knows(node), None
         elif isinstance(node, Value):
             value = expansion.polynomial(node.expression)
             if math.prod(parent.variable.size for parent in node.parents) <= LARGEST_UTILITY:
@@ -104,7 +104,7 @@ def _tables(
                 yield "utility", name, [0], node.parents or discrete[:1], value.table()
                 continue
             for at, (_, c) in enumerate(value.items()):
-                question.graph.check_name(own := f"{name} part {at + 1}")
+                query.graph.check_name(own := f"{name} part {at + 1}")
                 parents = [nodes[axis.name] for axis in as_table(c).axes]
                 yield "utility", own, [0], parents or discrete[:1], as_table(c)
         else:

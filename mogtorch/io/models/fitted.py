@@ -9,15 +9,15 @@ from typing import Any
 
 from mogtorch.diagrams.model.mixtures import as_mixture
 from mogtorch.distributions.shaped import ShapedMixture
-from mogtorch.errors import InputError, VariablesWarning
-from mogtorch.fitting.api import fit
-from mogtorch.fitting.result import Fit
+from mogtorch.errors import InputError, UnknownVariableError, VariablesWarning
+from mogtorch.fitting.batching import fitted_distribution
+from mogtorch.io.documents import read_document
+from mogtorch.io.fits import FIT, FORMATS
 from mogtorch.io.levels import read_level
 from mogtorch.io.models.fields import Fields
 from mogtorch.io.models.sources import read_distribution
-from mogtorch.io.saved import load
 from mogtorch.io.tables.api import read_table
-from mogtorch.names import about
+from mogtorch.names import about, nearest
 from mogtorch.sources.assessed import Assessed
 
 # The key that marks each kind, and the others that it takes.
@@ -34,19 +34,24 @@ class FittedVariables:
 
     def __init__(self, folder: Path, notes: list[str]) -> None:
         self._folder, self._notes = folder, notes
-        self._saved = cache(load)
+        self._saved = cache(read_document)
         self._batches: dict[tuple[Any, ...], dict[str, Any]] = defaultdict(dict)
         self._mixtures: dict[str, ShapedMixture] = {}
 
     def add(self, name: str, kind: str, fields: Fields) -> None:
         if kind == "fit":
-            saved = self._saved(self._path(fields, "fit"))
-            if not isinstance(saved, Fit):
+            found, saved = self._saved(self._path(fields, "fit"), FORMATS)
+            if found is not FIT:
                 raise InputError(
                     "it is a fit of dependent variables; add it with d.mixtures, and save"
                 )
-            own = saved.names[0] if len(saved.names) == 1 else name
-            self._mixtures[name] = as_mixture(saved[fields.get("variable", str, own)])[0]
+            names, _, estimates, _ = saved
+            own = fields.get("variable", str, names[0] if len(names) == 1 else name)
+            if own not in names:
+                hint = nearest(own, names, "variables")
+                raise UnknownVariableError(f"no variable is named {own!r}; {hint}")
+            row = estimates.take([names.index(own)]).require_fitted([own]).variable(0)
+            self._mixtures[name] = as_mixture(row.distribution())[0]
             return
         bounds = fields.get("lower", float), fields.get("upper", float)
         if kind == "percentiles":
@@ -65,7 +70,9 @@ class FittedVariables:
     def fit_all(self) -> None:
         for (size, max_size, lower, upper), sources in self._batches.items():
             with about("fitting " + ", ".join(map(repr, list(sources)[:5]))):
-                result = fit(sources, size=size, max_size=max_size, lower=lower, upper=upper)
+                result = fitted_distribution(
+                    sources, size=size, max_size=max_size, lower=lower, upper=upper
+                )
                 self._mixtures.update(zip(sources, as_mixture(result)[0].variables(), strict=True))
 
     def _path(self, fields: Fields, key: str) -> Path:

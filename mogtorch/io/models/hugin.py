@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mogtorch.diagrams.diagram import Diagram
+from mogtorch.diagrams.builder import Builder
 from mogtorch.diagrams.model.nodes import DiscreteNode, table
 from mogtorch.errors import InputError
 from mogtorch.io.models.drafts import MOST_NESTING
@@ -43,7 +43,7 @@ def looks_like(text: str) -> bool:
     return bool(re.match(r"(?:\s|%[^\n]*+)*+(?:net|(?:\w+\s+){1,2}\w+)\s*\{", text))
 
 
-def read(text: str, notes: list[str]) -> Diagram:
+def read(text: str, notes: list[str]) -> Builder:
     breaks = [match.start() for match in re.finditer("\n", text)]
 
     def line(offset: int) -> int:
@@ -188,7 +188,7 @@ def _normal(tokens: Tokens) -> _Normal:
     return _Normal(terms, variance)
 
 
-def _add_gaussian(normals: list[_Normal], diagram: Diagram, entry: Entry) -> None:
+def _add_gaussian(normals: list[_Normal], diagram: Builder, entry: Entry) -> None:
     with about(f"node {entry.name!r}"):
         discrete = [name for name in entry.parents if isinstance(diagram[name], DiscreteNode)]
         given, others = discrete_parents(diagram, discrete), set(entry.parents) - set(discrete)

@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from mogtorch.diagrams.diagram import Diagram
+from mogtorch.diagrams.analysis.posterior import Posterior
+from mogtorch.diagrams.builder import Builder
 from mogtorch.diagrams.model.expressions import Constant
 from mogtorch.diagrams.model.nodes import Chance, DiscreteDecision, DiscreteNode, table
+from mogtorch.diagrams.reduction.query import Query
 from mogtorch.errors import InputError
 from mogtorch.io.models.drafts import Draft, add_all
 from mogtorch.io.models.tokens import UNSIGNED_NUMBER
@@ -32,7 +34,7 @@ class Entry:
     states: list[str] = field(default_factory=list)
     parents: list[str] = field(default_factory=list)
     numbers: np.ndarray | None = None
-    add: Callable[[Diagram, "Entry"], object] | None = None
+    add: Callable[[Builder, "Entry"], object] | None = None
 
 
 def read_numbers(words: Sequence[str]) -> np.ndarray:
@@ -42,10 +44,10 @@ def read_numbers(words: Sequence[str]) -> np.ndarray:
     return np.array(words, dtype=float)
 
 
-def build(title: str, entries: Sequence[Entry], notes: list[str]) -> Diagram:
+def build(title: str, entries: Sequence[Entry], notes: list[str]) -> Builder:
     if not entries:
         raise InputError("it has no nodes")
-    diagram, empty_rows = Diagram(title), list[tuple[Entry, np.ndarray]]()
+    diagram, empty_rows = Builder(title), list[tuple[Entry, np.ndarray]]()
     drafts = [
         Draft(
             e.name, e.line, e.parents, partial(_add, diagram, e, empty_rows), e.kind == "decision"
@@ -59,7 +61,7 @@ def build(title: str, entries: Sequence[Entry], notes: list[str]) -> Diagram:
     return diagram
 
 
-def discrete_parents(diagram: Diagram, names: Sequence[str]) -> list[Any]:
+def discrete_parents(diagram: Builder, names: Sequence[str]) -> list[Any]:
     parents = [diagram[name] for name in names]
     if wrong := [node.name for node in parents if not isinstance(node, DiscreteNode)]:
         raise InputError(f"its table cannot depend on {wrong[0]!r}, which is not discrete")
@@ -81,7 +83,7 @@ def shaped(numbers: np.ndarray | None, sizes: Sequence[int]) -> np.ndarray:
     return numbers.reshape(sizes)
 
 
-def _add(diagram: Diagram, entry: Entry, empty_rows: list[tuple[Entry, np.ndarray]]) -> object:
+def _add(diagram: Builder, entry: Entry, empty_rows: list[tuple[Entry, np.ndarray]]) -> object:
     if entry.add:
         return entry.add(diagram, entry)
     if entry.kind == "decision":
@@ -102,15 +104,16 @@ def _add(diagram: Diagram, entry: Entry, empty_rows: list[tuple[Entry, np.ndarra
     return diagram.discrete(entry.name, entry.states, numbers, given=parents)
 
 
-def _check_unreachable(diagram: Diagram, entry: Entry, empty: np.ndarray) -> None:
+def _check_unreachable(diagram: Builder, entry: Entry, empty: np.ndarray) -> None:
     """With every option taken at random, the rows of zeros must have no probability."""
-    copy = Diagram()
+    copy = Builder()
     for node in diagram.nodes.values():
         if isinstance(node, Chance) and isinstance(node.probs, Constant):
             copy.discrete(node.name, node.states, node.probs.data, [x.name for x in node.given])
         elif isinstance(node, DiscreteDecision):
             copy.discrete(node.name, node.states, np.full(len(node.states), 1 / len(node.states)))
-    reached = np.argwhere(empty & (copy.posterior().joint(entry.parents).probs.numpy() > 0))
+    joint = Posterior(Query.of(copy._graph)).joint(entry.parents)
+    reached = np.argwhere(empty & (joint.probs.numpy() > 0))
     if len(reached):
         pairs = zip(entry.parents, reached[0], strict=True)
         case = ", ".join(f"{name} = {diagram[name].states[at]!r}" for name, at in pairs)

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from mogtorch.diagrams.diagram import Diagram
+from mogtorch.diagrams.builder import Builder
 from mogtorch.diagrams.model.expressions import Expression, as_expression
 from mogtorch.diagrams.model.mixtures import SELECTOR, add_joint, as_shape
 from mogtorch.diagrams.model.nodes import Continuous, Node
@@ -41,7 +41,7 @@ _DEEP_KEY = re.compile(rf"(?:^|[{{,\[])[ \t]*+(?:{_KEY}[ \t]*+\.[ \t]*+){{{MOST_
 _HEADER = re.compile(r"""^[ \t]*+\[ *+(chance|decision) *+\. *+["']?([^\]\n"']*+)""", re.M)
 
 
-def read(text: str, folder: Path, notes: list[str]) -> Diagram:
+def read(text: str, folder: Path, notes: list[str]) -> Builder:
     top = Fields(_parse(text))
     if top.get("format", str, FORMAT) != FORMAT:
         raise InputError(f'it is not a model file: format is not "{FORMAT}"')
@@ -53,7 +53,7 @@ def read(text: str, folder: Path, notes: list[str]) -> Diagram:
         )
     top.allow(["format", "version", "title", "correlation", *SECTIONS])
     reader = _Reader(
-        Diagram(top.get("title", str, "")), fitted.FittedVariables(folder, notes), version
+        Builder(top.get("title", str, "")), fitted.FittedVariables(folder, notes), version
     )
     lines = _header_lines(text)
     for section in SECTIONS:
@@ -100,7 +100,7 @@ def _header_lines(text: str) -> dict[tuple[str, str], int]:
 class _Reader:
     """A method for each section. Expressions are parsed twice: for their names, then for real."""
 
-    def __init__(self, diagram: Diagram, variables: fitted.FittedVariables, version: int) -> None:
+    def __init__(self, diagram: Builder, variables: fitted.FittedVariables, version: int) -> None:
         self.diagram, self.variables, self.version, self.line = diagram, variables, version, 0
         self.drafts: list[Draft] = []
         self._definitions: dict[str, Expression] = {}

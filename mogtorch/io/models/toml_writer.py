@@ -1,11 +1,12 @@
 """A diagram as a TOML model file."""
 
-import json
 import math
 import re
 from typing import Any
 
-from mogtorch.diagrams.diagram import Diagram
+import tomli_w
+
+from mogtorch.diagrams.builder import Builder
 from mogtorch.diagrams.model import expressions as ex
 from mogtorch.diagrams.model.nodes import (
     Chance,
@@ -25,31 +26,37 @@ from mogtorch.io.models.sources import mixture_fields, shape_fields
 from mogtorch.io.models.toml_reader import FORMAT, VERSION
 from mogtorch.names import about
 
-WIDTH = 100
 
-
-def write(diagram: Diagram) -> str:
+def write(diagram: Builder) -> str:
     nodes = [node for node in diagram.nodes.values() if not _goes_with_its_mixture(node)]
     expressions = [expression for node in nodes for expression in node.expressions]
     writer = Writer(expressions, [*diagram.nodes, *diagram.parameters])
-    head = {"format": FORMAT, "version": VERSION} | (
-        {"title": diagram.title} if diagram.title else {}
-    )
-    parameters = {name: _parameter(own) for name, own in diagram.parameters.items()}
+    document: dict[str, Any] = {"format": FORMAT, "version": VERSION, "title": diagram.title}
+    document["parameters"] = {name: _parameter(own) for name, own in diagram.parameters.items()}
     workspace = diagram._graph.footprint.workspace()
-    sections = [("", head), ("parameters", parameters)]
     for node in nodes:
         if not isinstance(node, Value):
             kind = "decision" if isinstance(node, Decision) else "chance"
             with about(f"node {node.name!r}"), workspace.active():
-                sections.append((f"{kind}.{key(node.name)}", _fields(node, writer)))
+                document.setdefault(kind, {})[node.name] = _fields(node, writer)
     for members, ranks in diagram._graph.correlations:
         matrix = ranks.data.reshape(len(members), -1).tolist()
         rank = matrix[0][1] if len(members) == 2 else matrix
-        sections.append(("[correlation]", {"nodes": [x.name for x in members], "rank": rank}))
+        document.setdefault("correlation", []).append(
+            {"nodes": [x.name for x in members], "rank": rank}
+        )
     values = {n.name: _entry(n.expression, writer) for n in nodes if isinstance(n, Value)}
-    sections += [("definitions", writer.definitions), ("value", values)]
-    text = "\n".join(section(title, own) for title, own in sections if own or "." in title)
+    document |= {"definitions": writer.definitions, "value": values}
+    return as_toml({key: own for key, own in document.items() if own})
+
+
+def as_toml(document: dict[str, Any]) -> str:
+    """tomli-w gives each number a line, so the innermost lists are joined again into rows."""
+    text = re.sub(
+        r"\[\n((?:[^\n]*[^\]}\n],\n)+) *\]",
+        lambda row: "[" + re.sub(r"\n *", " ", row[1]).strip(" ,") + "]",
+        tomli_w.dumps(document),
+    )
     if re.search("[\ud800-\udfff]", text):
         raise InputError("a name holds half of a Unicode character, which TOML cannot")
     return text
@@ -61,34 +68,9 @@ def _goes_with_its_mixture(node: Node) -> bool:
     return not (node.selects.shaped and getattr(node.selects.shape, "origin", None))
 
 
-def section(title: str, fields: dict[str, Any]) -> str:
-    lines = [f"[{title}]"] if title else []
-    for name, value in fields.items():
-        line = f"{key(name)} = {_literal(value)}"
-        if len(line) > WIDTH and isinstance(value, list) and isinstance(value[0], list | dict):
-            line = f"{key(name)} = [\n" + "".join(f"  {_literal(row)},\n" for row in value) + "]"
-        lines.append(line)
-    return "\n".join([*lines, ""])
-
-
-def key(name: str) -> str:
-    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _literal(name)
-
-
-def _literal(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key(k)} = {_literal(v)}" for k, v in value.items()) + " }"
-    if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(_literal, value)) + "]"
-    if isinstance(value, float):
-        return repr(value)
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-
-
-def _parameter(parameter: ex.Parameter) -> Any:
-    ends = {"low": parameter.low, "high": parameter.high}
-    given = {name: end for name, end in ends.items() if end is not None}
-    return {"value": plain_list(parameter), **given} if given else plain_list(parameter)
+def _parameter(parameter: ex.Parameter) -> dict[str, Any]:
+    fields = {"value": plain_list(parameter), "low": parameter.low, "high": parameter.high}
+    return {name: own for name, own in fields.items() if own is not None}
 
 
 def _fields(node: Node, writer: Writer) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from mogtorch.diagrams.diagram import Diagram
+from mogtorch.diagrams.builder import Builder
 from mogtorch.io.models.markup import Element
 from mogtorch.io.models.tabular import Entry, build, read_numbers
 from mogtorch.names import about, nearest
@@ -19,7 +19,7 @@ KINDS = {
 }
 
 
-def read(root: Element, notes: list[str]) -> Diagram:
+def read(root: Element, notes: list[str]) -> Builder:
     root.allow(["nodes", "extensions", "properties", "cases"])
     nodes = root.one("nodes")
     nodes.allow([*KINDS, "mau"])

@@ -10,12 +10,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mogtorch.blocks.sources import BlockSource, Part, TablePart
 from mogtorch.errors import InputError, UnknownVariableError
 from mogtorch.io.tables.reading import MOST_COLUMNS, Account
 from mogtorch.io.tables.stores import Chunk, Store
 from mogtorch.names import nearest
 from mogtorch.sources.assessed import Assessed
+from mogtorch.sources.blocks import BlockSource, Part, TablePart
 from mogtorch.sources.table import Table, as_table
 
 # Rows that are read at a time to find the groups.

@@ -13,7 +13,7 @@ from mogtorch.io.tables.reading import Account
 from mogtorch.io.tables.stores import Store
 
 # A total matches its column to this, since both may be rounded, and dwarfs its values by this.
-TOLERANCE = 1e-3
+TOTAL_TOLERANCE = 1e-3
 RATIO = 3
 ROWS_AT_ONCE = 1 << 22
 # Labels are looked for in this many columns, and those of other statistics in this many last rows.
@@ -63,7 +63,7 @@ def ends_in_totals(store: Store, names: Sequence[str]) -> bool:
                 earlier, last = np.nan_to_num(values[:-1]), values[-1]
                 total, largest = total + earlier.sum(), max(largest, abs(earlier).max(initial=0))
             if np.isfinite(last):
-                if not np.isclose(total, last, TOLERANCE, 0):
+                if not np.isclose(total, last, TOTAL_TOLERANCE, 0):
                     return False
                 dwarfs |= abs(last) > RATIO * largest > 0
     return dwarfs

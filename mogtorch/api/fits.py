@@ -1,0 +1,24 @@
+"""The public names for fitting, and `load`."""
+
+# ruff: noqa: F401
+
+from mogtorch import files
+from mogtorch.api.fit import fit
+from mogtorch.api.losses import cross_entropy, relative_entropy
+from mogtorch.api.multivariate import MultivariateFit, fit_multivariate
+from mogtorch.api.summary import Overview
+from mogtorch.api.tree import TreeFit, fit_tree
+from mogtorch.api.univariate import AssessedPoints, Fit
+from mogtorch.distributions.fitted import FittedDistribution
+from mogtorch.distributions.mixture import GaussianMixture
+from mogtorch.fitting.options import Tradeoff, Within
+from mogtorch.io.documents import read_document
+from mogtorch.io.fits import FIT, FORMATS, MULTIVARIATE_FIT, TREE_FIT
+from mogtorch.sources.assessed import Assessed
+from mogtorch.sources.histogram import Histogram
+
+
+def load(path: files.FilePath) -> Fit | MultivariateFit | TreeFit:
+    """Read the `Fit`, `MultivariateFit` or `TreeFit` that `save` wrote, onto the CPU."""
+    found, fields = read_document(path, FORMATS)
+    return {FIT: Fit, MULTIVARIATE_FIT: MultivariateFit, TREE_FIT: TreeFit}[found](*fields)

@@ -1,0 +1,48 @@
+"""The stages that take the time: one interface, and three implementations of it."""
+
+import functools
+from collections.abc import Callable
+
+import torch
+
+from mogtorch.backends import numba, triton
+from mogtorch.backends.interface import Backend
+from mogtorch.backends.reference import REFERENCE
+from mogtorch.errors import InputError, warn
+
+NAMES = ("auto", "torch", "numba")
+# With fewer points to iterate on, the reference is done before Numba has loaded.
+NUMBA_PAYS_FROM = 20_000
+
+
+def choose(name: str, device: torch.device, points: int) -> Backend:
+    """The backend for a job that iterates on `points` points in all.
+
+    The choice never depends on what is already loaded, so a call gives the same bits each time.
+    """
+    if name == "numba":
+        if device.type != "cpu":
+            raise InputError(f"backend='numba' runs on the CPU, not on {device}; use 'auto'")
+        if isinstance(found := _attempt(numba.load), str):
+            raise InputError(f"backend='numba' cannot load ({found}); use backend='auto'")
+        return found
+    on_gpu = device.type == "cuda"
+    if name == "auto" and (on_gpu or (device.type == "cpu" and points >= NUMBA_PAYS_FROM)):
+        if not isinstance(found := _attempt(triton.load if on_gpu else numba.load), str):
+            return found
+        _warn_once("Triton" if on_gpu else "Numba", found)
+    return REFERENCE
+
+
+@functools.cache
+def _warn_once(name: str, reason: str) -> None:
+    warn(f"{name} cannot load ({reason}); going on with the slower plain PyTorch path")
+
+
+@functools.cache
+def _attempt(load: Callable[[], Backend]) -> Backend | str:
+    """What `load` gives, or the reason why it fails."""
+    try:
+        return load()
+    except Exception as error:  # a broken Numba or LLVM raises errors of every type
+        return f"{type(error).__name__}: {error}".splitlines()[0]

@@ -1,0 +1,134 @@
+"""The multivariate form of equation 9: a power for each variable, searched together."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mogtorch import devices
+from mogtorch.backends.reference.power import gaussian_loss
+from mogtorch.distributions.transform import PowerTransform, box_cox
+from mogtorch.fitting.multivariate.preprocess import Groups
+from mogtorch.fitting.options import Options
+from mogtorch.fitting.preprocess.power import MAX_STEPS, START, logarithm, power_range
+
+# Newton's steps converge quadratically, so the error after such a step is far smaller.
+NEWTON_TOLERANCE = 3e-4
+LONGEST_STEP = 1.5
+# A power is kept this far from 0, where its derivatives would cancel.
+NEAR_ZERO = 1e-5
+# Keeps the correlations of collinear variables regular.
+RIDGE = 1e-9
+# The joint search needs this many complete rows for each variable. With fewer, each has its own.
+ROWS_PER_VARIABLE = 5
+
+
+class Slopes(NamedTuple):
+    loss: Tensor
+    gradient: Tensor
+    hessian: Tensor
+
+
+def fit_powers(groups: Groups, options: Options) -> PowerTransform:
+    """`(groups, d)`. A variable that can take no power is left as it is."""
+    values, (count, d, n) = groups.values, groups.values.shape
+    lower, upper, together = groups.lower, groups.upper, options.covariance != "diag"
+    ends = groups.quartiles[..., ::4].flatten(0, 1)
+    allowed = power_range(ends, lower.flatten(), upper.flatten(), options)
+    can = (allowed.low <= allowed.high).view(count, d) & ~groups.constant
+    if not bool(can.any(1).all()):
+        parts = list(groups.identity.parameters)
+        if len(rows := can.any(1).nonzero().squeeze(1)):
+            found = fit_powers(groups.take(rows), options)
+            parts = [
+                own.index_copy(0, rows, new)
+                for own, new in zip(parts, found.parameters, strict=True)
+            ]
+        return PowerTransform(*parts)
+    low, high = (end.view(count, d).where(can, 1.0) for end in (allowed.low, allowed.high))
+    log_x = logarithm(values.flatten(0, 1), allowed.origin, allowed.upper)[0].view_as(values)
+    weights = groups.weights.unsqueeze(1) * groups.observed
+    weights /= weights.sum(2, keepdim=True)
+    log_scale = (weights * log_x).sum(2).where(can, 0.0)
+    # An untransformed variable takes part as the power 1 of a shift of itself.
+    span = (groups.quartiles[..., 4:] - groups.quartiles[..., :1]).clamp(min=1e-300)
+    shifted = ((values[~can] - groups.quartiles[..., :1][~can]) / span[~can]).log1p()
+    log_x -= log_scale.unsqueeze(2)
+    log_x[~can] = shifted
+
+    power = (START / (weights * log_x**2).sum(2).sqrt().clamp(min=1)).clamp(low, high)
+    complete = groups.weights * groups.observed.all(1)
+    joint = (groups.count * complete.sum(1) >= ROWS_PER_VARIABLE * d) & together
+    if bool((low < high).any()):
+        own = complete[joint] / complete[joint].sum(1, keepdim=True)
+        power[joint] = _search(log_x[joint], own, power[joint], low[joint], high[joint])
+        limits = (table[~joint].view(-1, 1) for table in (power, low, high))
+        alone = _search(log_x[~joint].view(-1, 1, n), weights[~joint].view(-1, n), *limits)
+        power[~joint] = alone.view(-1, d)
+    origin = allowed.origin.view(count, d).where(can, lower)
+    return PowerTransform(power.where(can, math.nan), log_scale.exp(), origin, upper)
+
+
+def _search(log_x: Tensor, weights: Tensor, power: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Newton's method within the limits. A step that raises the loss is halved."""
+    rows = torch.arange(len(power), device=power.device)
+    result, step = power.clone(), torch.zeros_like(power)
+    best = torch.full_like(power[:, 0], math.inf)
+    for _ in range(MAX_STEPS):
+        if not len(rows):
+            break
+        trial = (power + step).clamp(low[rows], high[rows])
+        parts = zip(
+            *(t.split(max(1, devices.CPU.tile // log_x[0].numel())) for t in (rows, trial)),
+            strict=True,
+        )
+        found = [slopes(log_x[some], weights[some], own) for some, own in parts]
+        now = Slopes(*map(torch.cat, zip(*found, strict=True)))
+        better = (now.loss <= best).unsqueeze(1)
+        power, best = trial.where(better, power), now.loss.where(better[:, 0], best)
+        step = _newton(now, power, low[rows], high[rows]).where(better, step / 2)
+        going = step.abs().amax(1) > NEWTON_TOLERANCE
+        result[rows] = (power + step * (better & ~going.unsqueeze(1))).clamp(low[rows], high[rows])
+        rows, power, step, best = rows[going], power[going], step[going], best[going]
+    return result
+
+
+def _newton(now: Slopes, power: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Powers that press on a limit stay there. Negative curvature counts as positive."""
+    gradient = now.gradient.nan_to_num(0, 0, 0)
+    free = ~(((power <= low) & (gradient >= 0)) | ((power >= high) & (gradient <= 0)))
+    hessian = now.hessian.nan_to_num(0, 0, 0) * free.unsqueeze(1) * free.unsqueeze(2)
+    scale = hessian.diagonal(dim1=1, dim2=2).abs().clamp(min=1e-30).rsqrt() * free
+    curvatures, axes = torch.linalg.eigh(hessian * scale.unsqueeze(1) * scale.unsqueeze(2))
+    along = (axes * (gradient * scale).unsqueeze(2)).sum(1) / curvatures.abs().clamp(min=1e-9)
+    step = -(axes * along.unsqueeze(1)).sum(2) * scale
+    return step * (LONGEST_STEP / step.abs().amax(1, keepdim=True)).clamp(max=1)
+
+
+def slopes(log_x: Tensor, weights: Tensor, power: Tensor) -> Slopes:
+    """`log det Cov[t(X)] / 2 - sum (p - 1) E[log X]`, and its derivatives in the powers p."""
+    d = power.shape[1]
+    p = power.where(power.abs() > NEAR_ZERO, NEAR_ZERO).unsqueeze(2)
+    y = box_cox(log_x, p)
+    grown = (y * p).add_(1).mul_(log_x)
+    first = (grown - y).div_(p)
+    second = grown.mul_(log_x).sub_(first, alpha=2).div_(p)
+    table = torch.cat([y, first, second], 1)
+    table -= table @ weights.unsqueeze(2)
+    moments = table @ (table[:, : 2 * d] * weights.unsqueeze(1)).mT
+    covariance, cross, curved = moments[:, :, :d].split(d, 1)
+    variances = covariance.diagonal(dim1=1, dim2=2)
+    factor, failed = torch.linalg.cholesky_ex(
+        covariance + torch.diag_embed(RIDGE * variances + (variances == 0))
+    )
+    identity = torch.eye(d, dtype=y.dtype, device=y.device)
+    precision = torch.cholesky_inverse(factor.where(failed.view(-1, 1, 1) == 0, identity))
+    slope, mean_log = cross @ precision, (log_x @ weights.unsqueeze(2)).squeeze(2)
+    hessian = precision * (moments[:, d : 2 * d, d:] - slope @ cross.mT) - slope * slope.mT
+    hessian += torch.diag_embed((curved * precision).sum(2))
+    log_determinant = 2 * factor.diagonal(dim1=1, dim2=2).log().sum(1)
+    loss = gaussian_loss(log_determinant, ((p[..., 0] - 1) * mean_log).sum(1))
+    gradient = slope.diagonal(dim1=1, dim2=2) - mean_log
+    gradient += RIDGE * precision.diagonal(dim1=1, dim2=2) * cross.diagonal(dim1=1, dim2=2)
+    return Slopes(loss.where(failed == 0, math.inf), gradient, hessian)

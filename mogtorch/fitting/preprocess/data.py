@@ -1,0 +1,42 @@
+"""What the method reads of a block: a coreset to iterate on, and the full data to check with."""
+
+from collections.abc import Iterator
+from typing import Protocol
+
+from torch import Tensor
+
+from mogtorch.fitting.estimates import Estimates
+from mogtorch.fitting.preprocess.coreset import Coreset
+from mogtorch.sources.discretized import Curve
+from mogtorch.sources.points import Points
+
+
+class Data(Protocol):
+    """Each tensor has a row per variable. `rows` are always in increasing order."""
+
+    # What is known before any Gaussian is fitted.
+    estimates: Estimates
+    # The probability outside the atoms, and the least and greatest value there.
+    share: Tensor
+    ends: Tensor
+    # The resolution to start from, and the one at which a coreset is the data itself; 0 if the
+    # variable has no continuous part.
+    first_resolution: Tensor
+    full_resolution: Tensor
+    # Rounded data with favourite values.
+    heaped: Tensor
+    # The lowest loss that any model can have, or -inf if unknown.
+    least_loss: Tensor
+    # The most that a coreset may misjudge a loss. What the fit loses by that is smaller still.
+    tolerance: float
+
+    def widths(self, resolution: Tensor) -> Tensor:
+        """About how many points the coresets have."""
+
+    def coreset(self, rows: Tensor, resolution: int, logarithmic: bool) -> Coreset: ...
+
+    def full_data(self, rows: Tensor, resolution: int) -> Iterator[tuple[Points, slice]]:
+        """Points to check a coreset with, in parts, each with the stretch of `rows` it covers."""
+
+    def curve(self, points: int) -> Curve:
+        """About that many points on the CDF of each continuous part."""

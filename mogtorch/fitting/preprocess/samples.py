@@ -1,0 +1,138 @@
+"""Samples: each variable's status, its atoms, and the sorted points that remain."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mogtorch.backends.interface import Backend
+from mogtorch.backends.reference import REFERENCE
+from mogtorch.distributions.mixed import Atoms
+from mogtorch.fitting.estimates import Estimates, without_components
+from mogtorch.fitting.options import Options
+from mogtorch.fitting.preprocess.atoms import find_atoms
+from mogtorch.fitting.preprocess.coreset import COARSEST, FINER, Coreset, make_coreset
+from mogtorch.fitting.status import Outcome, judge
+from mogtorch.sources.discretized import Curve
+from mogtorch.sources.points import Points, SortRows, compact, sort_points, stack
+
+# Up to this many values, a variable starts from the coarsest. From there, the coreset grows with
+# the square root of their number, since more observations can tell smaller differences apart.
+COARSEST_UP_TO = 16_384
+# Data is heaped if it has atoms and its other values, too, occur this often on average.
+HEAPED = 1.1
+
+
+class Preprocessed(NamedTuple):
+    """`points` is the continuous part; it has none where `estimates` is already complete."""
+
+    points: Points
+    estimates: Estimates
+
+
+def preprocess(
+    values: Tensor,
+    weights: Tensor | None,
+    bounds: tuple[Tensor, Tensor],
+    options: Options,
+    sort_rows: SortRows,
+) -> Preprocessed:
+    """Sort some variables, `(variables, n)`, judge them, and set their atoms aside."""
+    return set_apart(*sort_points(values, weights, sort_rows), bounds, options)
+
+
+def set_apart(
+    points: Points, occurrences: Tensor, bounds: tuple[Tensor, Tensor], options: Options
+) -> Preprocessed:
+    """The same, for values that are sorted and distinct."""
+    count = points.totals
+    outcome = judge(points.lengths, points.values[:, 0], points.values[:, -1], *bounds)
+    atoms = Atoms(count.new_zeros(len(count), 0), count.new_zeros(len(count), 0))
+    is_atom = _atom_mask(points, occurrences, bounds, options)
+    if is_atom is not None or bool((outcome != Outcome.OK).any()):
+        usable = (points.weights > 0) & (outcome < Outcome.EMPTY).unsqueeze(1)
+        rest = usable if is_atom is None else usable & ~is_atom
+        rest = rest & (rest.sum(1, keepdim=True) > 1)  # a single value has no spread to fit
+        found = compact(points.values, points.weights / count.unsqueeze(1), usable & ~rest)
+        atoms = Atoms(found.values, found.weights)
+        points = compact(points.values, points.weights, rest)
+    return Preprocessed(
+        points, without_components(outcome, count, atoms, *bounds, options.max_size)
+    )
+
+
+def _atom_mask(
+    points: Points, occurrences: Tensor, bounds: tuple[Tensor, Tensor], options: Options
+) -> Tensor | None:
+    """The points that are atoms, or None if none is."""
+    values = points.values
+    if not isinstance(options.atoms, str):
+        listed = values.new_tensor(options.atoms)
+        # The user's 0.1 also means the nearest float32, which is what such data holds.
+        listed = torch.cat([listed, listed.float().double()])
+        return torch.isin(values, listed) if options.atoms else None
+    on_bound = (values[:, 0] == bounds[0]) | (values[:, -1] == bounds[1])
+    if not bool((occurrences.amax() > 1) | on_bound.any()):
+        return None
+    found = find_atoms(points, occurrences, *bounds, powered=options.power is not None)
+    return found if bool(found.any()) else None
+
+
+class SampleData:
+    """Sorted values with their counts, in tiles."""
+
+    tolerance = 1e-4
+
+    def __init__(self, tiles: Sequence[Preprocessed], backend: Backend = REFERENCE) -> None:
+        self.tiles, self.backend = [tile.points for tile in tiles], backend
+        self.estimates = Estimates.concatenate([tile.estimates for tile in tiles])
+        self.full_resolution = lengths = torch.cat([points.lengths for points in self.tiles])
+        totals = torch.cat([points.totals for points in self.tiles])
+        self.share = totals / self.estimates.count
+        self.ends = torch.cat([points.values[:, [0, -1]] for points in self.tiles])
+        levels = (lengths.double() / COARSEST_UP_TO).log2() / (2 * math.log2(FINER))
+        self.first_resolution = COARSEST * FINER ** levels.ceil().clamp(min=0).long()
+        self.heaped = (self.share < 1) & (totals > HEAPED * lengths)
+        self.least_loss = torch.full_like(totals, -math.inf)
+
+    def widths(self, resolution: Tensor) -> Tensor:
+        return self.full_resolution.minimum(resolution)
+
+    def coreset(self, rows: Tensor, resolution: int, logarithmic: bool) -> Coreset:
+        parts = self.full_data(rows, resolution)
+        return Coreset.concatenate(
+            [make_coreset(part, resolution, logarithmic, backend=self.backend) for part, _ in parts]
+        )
+
+    def full_data(self, rows: Tensor, resolution: int) -> Iterator[tuple[Points, slice]]:
+        firsts = rows.new_tensor([0, *(len(points.values) for points in self.tiles)]).cumsum(0)
+        edges = torch.searchsorted(rows, firsts).tolist()
+        parts = (
+            (points.take(rows[start:stop] - first), slice(start, stop))
+            for points, first, start, stop in zip(
+                self.tiles, firsts, edges, edges[1:], strict=False
+            )
+            if start < stop
+        )
+        tile = max(points.values.numel() for points in self.tiles)
+        if len(self.tiles) == 1 or len(rows) * int(self.full_resolution[rows].max()) > tile:
+            return parts
+        # A few scattered variables cost less as one tile.
+        return iter([(stack([points for points, _ in parts]), slice(None))])
+
+    def curve(self, points: int) -> Curve:
+        """Halfway between adjacent values, where the steps of rounded data meet a smooth CDF."""
+        parts = []
+        for values, weights, lengths in self.tiles:
+            cumulative = weights.cumsum(1) / weights.sum(1, keepdim=True)
+            steps = torch.arange(points, dtype=values.dtype, device=values.device) + 0.5
+            ranks = torch.sin(steps * (math.pi / 2 / points)).square().repeat(len(cumulative), 1)
+            index = (
+                torch.searchsorted(cumulative, ranks).minimum(lengths.unsqueeze(1) - 2).clamp(min=0)
+            )
+            after = (index + 1).clamp(max=values.shape[1] - 1)
+            middles = (values.gather(1, index) + values.gather(1, after)) / 2
+            parts.append((middles, cumulative.expand_as(values).gather(1, index)))
+        return Curve(*map(torch.cat, zip(*parts, strict=True)))

@@ -1,0 +1,153 @@
+"""The scales on which a variable can be fitted: its own, and a power's."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mogtorch.backends.interface import Backend, Grid
+from mogtorch.distributions.fitted import FittedDistribution
+from mogtorch.distributions.mixed import Atoms
+from mogtorch.distributions.mixture import GaussianMixture
+from mogtorch.distributions.transform import PowerTransform
+from mogtorch.fitting.preprocess.coreset import Coreset
+from mogtorch.fitting.preprocess.power import PowerRange, fit_transform
+
+# The smallest std, in units of the local spacing of the values. Any lower, and a component can
+# sit on one value of rounded data; any higher costs accuracy.
+FLOOR = 0.5
+# Nor is a std below this share of its mean, where a double runs out of digits.
+MIN_RELATIVE_STD = 1e-15
+# Nor below this share of the variable's std, where fourth powers would overflow.
+MIN_STD = 1e-60
+
+
+class TransformedData(NamedTuple):
+    """A row for each pair of a variable and a scale to try: its own, or a power's.
+
+    The grid is standardised by `centre` and `spread`, and its weights sum to 1. Adding `offset` to
+    a loss on it gives the loss in original units. `cells` is the stretch of the axis that each
+    point stands for, and `lumped` marks the points that stand for several values.
+    """
+
+    variable: Tensor
+    transform: PowerTransform
+    grid: Grid
+    cells: Tensor
+    lumped: Tensor
+    cumulative: Tensor
+    centre: Tensor
+    spread: Tensor
+    offset: Tensor
+    count: Tensor  # type: ignore[assignment]  # hides tuple.count
+
+
+def transform_data(
+    backend: Backend, coreset: Coreset, allowed: PowerRange, both: bool
+) -> TransformedData:
+    """Rows for the variables' own scales, then rows for their best powers: equations 6 to 9.
+
+    A variable that can take a power gets its own scale too only if `both`.
+    """
+    (values, counts, lengths), widths, _ = coreset
+    count = counts.sum(1)
+    weights = counts / count.unsqueeze(1)
+    can = allowed.low <= allowed.high
+    powered, plain = can.nonzero().squeeze(1), (~can | both).nonzero().squeeze(1)
+    variable = torch.cat([plain, powered])
+
+    power = fit_transform(backend, values[powered], weights[powered], allowed.take(powered))
+    identity = (count + math.nan, torch.ones_like(count), allowed.lower, allowed.upper)
+    pairs = zip(identity, power.parameters, strict=True)
+    transform = PowerTransform(*(torch.cat([own[plain], other]) for own, other in pairs))
+    columns = power.map(lambda part: part.unsqueeze(1))
+    y, log_slope = columns.with_log_slope(values[powered])
+    steps, stretch = _spacing(values, counts, lengths), log_slope.exp()
+    # Under a power, no step spans more than a unit of log x: near a bound the slope overstates it,
+    # and a wider component on a lone outlier would inflate the mean.
+    unit = columns.log_ratio(values[powered])[1].neg().exp()
+    steps = torch.cat([steps[plain], steps[powered].minimum(unit) * stretch])
+    widths = torch.cat([widths[plain], widths[powered] * stretch])
+    log_slope = pad((weights[powered] * log_slope).sum(1), (len(plain), 0))
+
+    weights, lengths = weights[variable], lengths[variable]
+    y, cumulative = torch.cat([values[plain], y]), weights.cumsum(1)
+    # The centre is the median: about the mean, one huge outlier would leave the rest no digits.
+    centre = y.gather(1, torch.searchsorted(cumulative, cumulative[:, -1:] * 0.49)).squeeze(1)
+    spread = mean_and_std(y, weights)[1]
+    z = (y - centre.unsqueeze(1)).div_(spread.unsqueeze(1))
+    widths /= spread.unsqueeze(1)
+    rounding = (y / spread.unsqueeze(1)).abs_().mul_(MIN_RELATIVE_STD).clamp_(min=MIN_STD)
+    floors = (FLOOR * steps / spread.unsqueeze(1)).maximum(widths).maximum(rounding)
+    gaps = pad(z.diff(dim=1), (1, 1))
+    return TransformedData(
+        variable=variable,
+        transform=transform,
+        grid=Grid(z, weights, floors.log_(), lengths),
+        cells=torch.where(widths > 0, widths, (gaps[:, 1:] + gaps[:, :-1]) / 2),
+        lumped=widths > 0,
+        cumulative=cumulative,
+        centre=centre,
+        spread=spread,
+        offset=spread.log() - log_slope,
+        count=count[variable],
+    )
+
+
+def distribution_of(
+    transformed: TransformedData, rows: Tensor, parameters: Tensor
+) -> FittedDistribution:
+    """Mixtures on some rows' grids, as distributions in original units."""
+    log_weights, means, log_stds = parameters
+    centre, spread = transformed.centre[rows].unsqueeze(1), transformed.spread[rows].unsqueeze(1)
+    mixture = GaussianMixture(
+        log_weights.softmax(1),
+        centre + spread * means,
+        spread * log_stds.exp(),
+        validate_args=False,
+    )
+    none = Atoms(means[:, :0], means[:, :0])
+    return FittedDistribution(mixture, transformed.transform.map(lambda part: part[rows]), none)
+
+
+def mean_and_std(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Of rows of increasing values, measured in units of their span so that no square overflows."""
+    span = values[:, -1:] - values[:, :1]
+    z = (values - values[:, :1]).div_(span)
+    mean = (weights * z).sum(1, keepdim=True)
+    std = z.sub_(mean).square_().mul_(weights).sum(1, keepdim=True).sqrt()
+    return (values[:, :1] + mean * span).squeeze(1), (std * span).squeeze(1)
+
+
+def _spacing(values: Tensor, counts: Tensor, lengths: Tensor) -> Tensor:
+    """The local step between values: the gap in the tightest run of three that holds each.
+
+    That is the rounding step of rounded data. It ignores the gap between two clusters, and a few
+    values that are close by chance do not shrink it.
+    """
+    used = torch.arange(values.shape[1], device=values.device) < lengths.unsqueeze(1)
+    gaps = values.diff(dim=1)
+    left, right = gaps[:, :-1], gaps[:, 1:]
+    mean, wider = (
+        _sliding(pad(gap.where(used[:, 2:], math.inf), (2, 2), value=math.inf), 3, torch.minimum)
+        for gap in ((left + right) / 2, torch.maximum(left, right))
+    )
+    # A repeated value is rounded, and the narrower gap may only lead to its floating-point twin.
+    spacing = torch.where(counts > 1.5, wider, mean).minimum(values[:, -1:] - values[:, :1])
+    spacing = spacing.where(used, 0.0)
+    # One odd value among rounded ones makes a dip three values long. Fill it.
+    spacing = _sliding(_sliding(pad(spacing, (3, 3)), 4, torch.maximum), 4, torch.minimum)
+    # A lone outlier earns a wide component, but a far value that keeps repeating is a narrow one.
+    beside = pad(spacing, (1, 1))
+    beside = torch.maximum(beside[:, 2:], beside[:, :-2])
+    return torch.minimum(spacing, torch.maximum(beside, spacing / counts.clamp(min=1) ** 2))
+
+
+def _sliding(table: Tensor, span: int, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """The least or greatest of each run of `span` entries along the rows."""
+    for _ in range(span - 1):
+        table = combine(table[:, 1:], table[:, :-1])
+    return table

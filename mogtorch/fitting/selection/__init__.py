@@ -1,0 +1,1 @@
+"""Model selection: which size to try next, and which wins."""

@@ -1,0 +1,157 @@
+"""The size rules: how each criterion scores a candidate. The lowest score wins."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mogtorch.fitting.options import Criterion, Options, Tradeoff, Within
+from mogtorch.fitting.preprocess.transformed import FLOOR, TransformedData, distribution_of
+from mogtorch.fitting.selection.search import STALLED
+from mogtorch.sources.discretized import Curve
+
+# Any candidate that misses a tolerance scores worse than every one that meets it.
+MISSED = 1000.0
+# The power has a short range, and costs less than a free parameter. On real columns, half the
+# penalty gave better held-out scores than the whole, and still leaves Gaussian data untransformed.
+POWER_PARAMETERS = 0.5
+# Rule 15 has no penalty for a power, but it must gain more than the quadrature can be off by.
+LEAST_POWER_GAIN = 1e-5
+# Nats of `narrowness` that a component has for free; ordinary ones stay within it.
+NARROWNESS_ALLOWED = 1.0
+
+
+def penalty(
+    criterion: Criterion | None,
+    size: int,
+    searched_power: Tensor,
+    count: Tensor,
+    share: Tensor | float = 1.0,
+    parameters: Tensor | None = None,
+) -> Tensor:
+    """What a candidate of m components adds to its loss, in nats per continuous observation.
+
+    For rule 15 of Poland and Shachter (1993) that is `(k log m - m log prior) / n`. With p
+    parameters it is `p log(count) / (2 count)` for BIC, and `p / count` for AIC. `count` is the
+    number of observations that are not atoms, and `share` their probability. `parameters` is p for
+    a mixture of several variables; `searched_power` then counts their powers.
+    """
+    if isinstance(criterion, Tradeoff):
+        nats = (criterion.k * math.log(size) - size * math.log(criterion.prior)) / criterion.n
+        return nats / share + LEAST_POWER_GAIN * searched_power.to(count.dtype)
+    each = 0.5 * count.log() if criterion == "bic" else 1.0
+    free = 3 * size - 1 if parameters is None else parameters
+    return (free + POWER_PARAMETERS * searched_power.to(count.dtype)) * each / count
+
+
+class Evidence(NamedTuple):
+    """What the criteria know of each variable besides its points.
+
+    `share` is its probability outside the atoms, and `least_loss` a floor under any model's loss.
+    `curve` has the points that `Within` checks, on the CDF of the continuous part. `held_out` is
+    the loss from cross-validation, for each row of the scales and each size.
+    """
+
+    share: Tensor
+    least_loss: Tensor
+    curve: Curve
+    held_out: Tensor | None = None
+
+
+class PenaltyRule:
+    """BIC, AIC and `Tradeoff`: the loss plus a penalty."""
+
+    # When the search gives up (see `ModelSelection`), and whether a size must reach its optimum.
+    stalled: float | None = STALLED
+    needs_optimum = False
+
+    def __init__(self, data: TransformedData, evidence: Evidence, options: Options) -> None:
+        self.data, self.evidence, self.criterion = data, evidence, options.criterion
+        self.share = evidence.share[data.variable]
+        self.searched = ~data.transform.is_identity & isinstance(options.power, str)
+
+    def penalty(self, size: int) -> Tensor:
+        return penalty(self.criterion, size, self.searched, self.data.count, self.share)
+
+    def score(self, rows: Tensor, parameters: Tensor, loss: Tensor, room: Tensor) -> Tensor:
+        """`loss` is in original units, and `room` is the log of each std over its floor."""
+        narrowness = _narrowness(self.criterion, parameters) / self.data.count[rows]
+        return (
+            loss
+            + self.penalty(parameters.shape[2])[rows]
+            + _aliasing(parameters[0], room)
+            + narrowness
+        )
+
+    def loss_to_beat(self, size: int, leader: Tensor) -> Tensor:
+        """The loss that a candidate of this size must beat."""
+        return leader - self.penalty(size)
+
+    def can_win(self, size: int, leader: Tensor) -> Tensor:
+        return self.evidence.least_loss[self.data.variable] < self.loss_to_beat(size, leader)
+
+
+class HeldOutRule(PenaltyRule):
+    """Cross-validation: the scores were found beforehand."""
+
+    def score(self, rows: Tensor, parameters: Tensor, loss: Tensor, room: Tensor) -> Tensor:
+        assert self.evidence.held_out is not None
+        return self.evidence.held_out[rows, parameters.shape[2] - 1] + _aliasing(
+            parameters[0], room
+        )
+
+    def loss_to_beat(self, size: int, leader: Tensor) -> Tensor:
+        return torch.full_like(leader, math.inf)
+
+
+class WithinRule(PenaltyRule):
+    """The smallest size that meets the tolerance, untransformed if it can be; else the nearest."""
+
+    stalled, needs_optimum = None, True
+
+    def penalty(self, size: int) -> Tensor:
+        return size + 0.5 * self.searched.double()
+
+    def score(self, rows: Tensor, parameters: Tensor, loss: Tensor, room: Tensor) -> Tensor:
+        assert isinstance(self.criterion, Within)
+        values, probs = (table[self.data.variable[rows]] for table in self.evidence.curve)
+        fitted = distribution_of(self.data, rows, parameters).cdf(values.T).T
+        miss = self.share[rows] * (fitted - probs).abs().where(~values.isnan(), 0.0).amax(1)
+        return torch.where(
+            miss <= self.criterion.tol, self.penalty(parameters.shape[2])[rows], MISSED + miss
+        )
+
+    def loss_to_beat(self, size: int, leader: Tensor) -> Tensor:
+        return torch.full_like(leader, math.inf)
+
+    def can_win(self, size: int, leader: Tensor) -> Tensor:
+        return self.penalty(size) < leader
+
+
+def rule_for(data: TransformedData, evidence: Evidence, options: Options) -> PenaltyRule:
+    if isinstance(options.criterion, Within):
+        return WithinRule(data, evidence, options)
+    return (PenaltyRule if evidence.held_out is None else HeldOutRule)(data, evidence, options)
+
+
+def _aliasing(log_weights: Tensor, room: Tensor) -> Tensor:
+    """The likelihood that narrow components gain merely by sitting on rounded values.
+
+    Summed over a grid of step h, a Gaussian's density exceeds 1 / h by a share of up to
+    `2 exp(-2 (pi std / h)**2)`. With enough observations that alone would pay for a comb of spikes.
+    """
+    steps = FLOOR * room.clamp(max=2).exp()
+    return torch.log1p(2 * (log_weights - 2 * (math.pi * steps) ** 2).exp().sum(1))
+
+
+def _narrowness(criterion: Criterion | None, parameters: Tensor) -> Tensor:
+    """What BIC leaves out for narrow components of standardised data, in nats in all.
+
+    BIC penalises a mean as if it were known to 1 / sqrt(n). A narrow component could have sat in
+    many more places than that, and Laplace's approximation charges `log(sqrt(weight) / std)` for
+    them. Without it, small samples get spikes on values that are close by chance.
+    """
+    log_weight, _, log_std = parameters
+    excess = (0.5 * log_weight - log_std - NARROWNESS_ALLOWED).clamp(min=0).sum(1)
+    return excess if criterion == "bic" else torch.zeros_like(excess)

@@ -1,1 +1,0 @@
-"""Many variables with a selector each, and a tree over those selectors."""

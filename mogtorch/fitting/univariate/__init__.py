@@ -1,0 +1,1 @@
+"""A mixture for each variable. Start at `method.fit_block`."""

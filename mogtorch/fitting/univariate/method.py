@@ -1,0 +1,226 @@
+"""The method of Poland and Shachter (1993), for one block of variables.
+
+`fit_block` is the whole of it. The E-step and the M-step are in `backends/reference/em.py`, and
+the size rule is `selection.rules.penalty`.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mogtorch import devices, threads
+from mogtorch.backends.interface import Backend
+from mogtorch.distributions.mixed import Atoms
+from mogtorch.fitting.estimates import Estimates, without_components
+from mogtorch.fitting.options import Options, Within
+from mogtorch.fitting.preprocess.coreset import FINER, Coreset
+from mogtorch.fitting.preprocess.data import Data
+from mogtorch.fitting.preprocess.power import SIMPLE_POWERS, PowerRange, power_range
+from mogtorch.fitting.preprocess.transformed import TransformedData, transform_data
+from mogtorch.fitting.selection.rules import Evidence
+from mogtorch.fitting.status import Outcome
+from mogtorch.fitting.univariate import checks
+from mogtorch.fitting.univariate.candidates import carry_over
+from mogtorch.fitting.univariate.cross_validation import held_out_losses
+from mogtorch.fitting.univariate.joint_power import joint_powers
+from mogtorch.fitting.univariate.sizes import Choice, ModelPath, choose, fit_sizes
+from mogtorch.sources.discretized import Curve
+
+# A round with fewer points spends its time in Python.
+FEW_POINTS = 1 << 14
+# When a power's tail is too heavy, the next try has at least twice that power, and at least this.
+LIGHTER_POWER = 0.05
+# Points of the source's CDF that a fit keeps for its pictures, and that `Within` checks.
+SKETCH_POINTS = 64
+CHECKED_POINTS = 512
+
+
+def fit_block(
+    backend: Backend, data: Data, options: Options, stated: Curve | None = None
+) -> Estimates:
+    """Prepare, transform, fit each size, choose; and again for the variables that fail a check.
+
+    `stated` replaces the points on the CDF that `Within` checks.
+    """
+    block = Block(backend, data, options, stated)
+    for rows, resolution in block.rounds():
+        with threads.alone(len(rows) * resolution < FEW_POINTS):
+            # A coreset stands for the data: about `resolution` weighted points for each variable.
+            if not (own := block.prepare(rows, resolution)):
+                continue
+            # The power that brings each variable closest to one Gaussian, equations 6 to 9.
+            transformed = transform_data(backend, own.coreset, own.powers, options.power == "auto")
+            # EM at sizes 1, 2, ..., equations 11 to 13.
+            path = fit_sizes(backend, transformed, own.evidence, options)
+            # The size and scale with the best score by rule 15, or by BIC.
+            choice = choose(backend, path)
+            block.check(own, path, choice)
+    return block.estimates()
+
+
+class Round(NamedTuple):
+    """Some rows of a block, ready to be fitted."""
+
+    rows: Tensor
+    resolution: int
+    coreset: Coreset
+    powers: PowerRange
+    evidence: Evidence
+
+
+class Block:
+    """A block's results so far, and the variables that are still `pending`."""
+
+    def __init__(
+        self, backend: Backend, data: Data, options: Options, stated: Curve | None
+    ) -> None:
+        self.backend, self.data, self.options = backend, data, options
+        sketch = self.curve = data.curve(SKETCH_POINTS)
+        self.result = result = data.estimates._replace(
+            sketch_values=sketch.values, sketch_probs=sketch.probs
+        )
+        if isinstance(options.criterion, Within):
+            self.curve = (
+                data.curve(CHECKED_POINTS)
+                if stated is None
+                else checks.continuous_part(stated, result)
+            )
+        # The atoms take their part of the loss, and leave the rest less than all the mass.
+        self.discrete_loss = result.cross_entropy - torch.xlogy(data.share, data.share)
+        self.allowed = power_range(data.ends, result.lower.clone(), result.upper.clone(), options)
+        self.resolution = data.first_resolution.clone()
+        self.pending = data.full_resolution > 0
+        # Pearson's fit needs five moments, and a coreset keeps three.
+        self.by_moments = options.method == "moments" and options.for_samples
+
+    def rounds(self) -> Iterator[tuple[Tensor, int]]:
+        yield from self._pending_rows()
+        if self.options.round_power is not None:
+            yield from self._round_powers(self.options.round_power)
+
+    def prepare(self, rows: Tensor, resolution: int) -> Round | None:
+        """Rows that need a finer coreset than this are left for a later round."""
+        backend, data, options = self.backend, self.data, self.options
+        coreset = data.coreset(rows, resolution, options.power is not None)
+        self.resolution[rows[coreset.crowded]] *= FINER
+        if not len(ready := (~coreset.crowded).nonzero().squeeze(1)):
+            return None
+        rows, coreset = rows[ready], coreset.take(ready)
+        powers, curve = self.allowed.take(rows), Curve(*(t[rows] for t in self.curve))
+        evidence = Evidence(data.share[rows], data.least_loss[rows], curve)
+        if options.power == "joint":
+            powers = joint_powers(backend, coreset, powers, evidence, options)
+        if options.criterion == "cv" and not options.size:
+            held_out = held_out_losses(backend, data, rows, resolution, powers, evidence, options)
+            evidence = evidence._replace(held_out=held_out)
+        coreset = self._all_points(rows) if self.by_moments else coreset
+        return Round(rows, resolution, coreset, powers, evidence)
+
+    def check(self, own: Round, path: ModelPath, choice: Choice) -> None:
+        """Store the choice. Rows stay pending if they need a finer coreset or a lighter tail."""
+        backend, data, options, rows = self.backend, self.data, self.options, own.rows
+        error, auto = self._record(own, path.data, choice), options.power == "auto"
+        summarised = data.full_resolution[rows] > own.resolution
+        coarse = checks.too_coarse(choice, error, data.tolerance, data.heaped[rows]) & summarised
+        if options.exact and bool((summarised & ~coarse).any()):
+            whole = transform_data(backend, self._all_points(rows), own.powers, auto)
+            starts = [carry_over(x, path.data, whole, x.rows) for x in path.candidates]
+            path = fit_sizes(backend, whole, own.evidence, options, starts)
+            self._record(own, whole, choose(backend, path))
+        heavy = torch.zeros_like(coarse)
+        if auto and options.for_samples:
+            heavy = checks.mean_is_off(self.result.take(rows), own.coreset.points)
+        self.resolution[rows[coarse]] *= FINER
+        self._lighten(rows[heavy & ~coarse])
+        self.pending[rows] = coarse | heavy
+
+    def estimates(self) -> Estimates:
+        """The results, with a status for any that overflowed."""
+        own = self.result
+        sound = (own.size == 0) | (own.means + own.stds).isfinite().all(1)
+        if bool(sound.all()):
+            return own
+        none = Atoms(own.atom_values, torch.zeros_like(own.atom_probs))
+        outcome = torch.full_like(own.outcome, Outcome.OVERFLOW)
+        failed = without_components(
+            outcome, own.count, none, own.lower, own.upper, own.path.shape[1]
+        )
+        failed = failed._replace(sketch_values=own.sketch_values, sketch_probs=own.sketch_probs)
+        return own.where(sound, failed)
+
+    def _pending_rows(self) -> Iterator[tuple[Tensor, int]]:
+        """Those that wait at the coarsest resolution, as many at a time as memory allows."""
+        whole = self.options.exact or self.by_moments
+        while bool(self.pending.any()):
+            resolution = int(self.resolution[self.pending].min())
+            rows = (self.pending & (self.resolution == resolution)).nonzero().squeeze(1)
+            widths = self.data.widths(self.data.full_resolution if whole else self.resolution)
+            counts = torch.arange(1, len(rows) + 1, device=rows.device)
+            room = (
+                widths[rows].cummax(0).values * counts
+                <= devices.tuning(rows.device).iterated_at_once
+            )
+            yield rows[: max(1, int(room.sum()))], resolution
+
+    def _all_points(self, rows: Tensor) -> Coreset:
+        return self.data.coreset(rows, int(self.data.full_resolution.max()), False)
+
+    def _lighten(self, rows: Tensor) -> None:
+        """Rule out the powers that these variables had. From 1 up, that rules out all."""
+        least = (2 * self.result.power[rows]).clamp(min=LIGHTER_POWER)
+        self.allowed.low[rows] = torch.where(least < 1, least, math.inf)
+
+    def _round_powers(self, tolerance: float) -> Iterator[tuple[Tensor, int]]:
+        """Fit again with the nearest simple power, and keep it if it costs at most `tolerance`."""
+        before, simple = self.result.map(Tensor.clone), self.result.power.new_tensor(SIMPLE_POWERS)
+        possible = (simple >= self.allowed.low.unsqueeze(1)) & (
+            simple <= self.allowed.high.unsqueeze(1)
+        )
+        distance, nearest = (
+            (before.power.unsqueeze(1) - simple).abs().where(possible, math.inf).min(1)
+        )
+        self.allowed = self.allowed.fixed_at(simple[nearest])
+        self.pending = distance.isfinite() & (distance > 0)
+        yield from self._pending_rows()
+        after = self.result
+        cheap = (after.cross_entropy <= before.cross_entropy + tolerance) & (
+            after.size <= before.size
+        )
+        cheap &= (after.power == simple[nearest]) & (after.outcome <= before.outcome)
+        self.result = after.where(cheap, before)
+
+    def _record(self, own: Round, transformed: TransformedData, choice: Choice) -> Tensor:
+        """Store a choice with its loss on all the data, and return how far off its own loss was."""
+        rows, resolution = own[:2]
+        found = self._store_mixtures(rows, transformed, choice)
+        parts = self.data.full_data(rows, resolution)
+        loss = torch.cat([checks.loss_on(self.backend, p, found.take(at)) for p, at in parts])
+        chosen = (choice.size - 1).unsqueeze(1)
+        error = loss.unsqueeze(1) - choice.path.gather(1, chosen)
+        share, discrete = self.data.share[rows].unsqueeze(1), self.discrete_loss[rows].unsqueeze(1)
+        self.result.path[rows] = path = discrete + share * (choice.path + error)
+        self.result.cross_entropy[rows] = path.gather(1, chosen).squeeze(1)
+        return error.squeeze(1)
+
+    def _store_mixtures(
+        self, rows: Tensor, transformed: TransformedData, choice: Choice
+    ) -> Estimates:
+        """Record the chosen mixtures, on the transformed scale and sorted by mean."""
+        result, width = self.result, choice.parameters.shape[2]
+        unused = torch.arange(width, device=rows.device) >= choice.size.unsqueeze(1)
+        order = choice.parameters[1].masked_fill(unused, math.inf).argsort(dim=1, stable=True)
+        log_weights, means, log_stds = choice.parameters.gather(2, order.expand(3, -1, -1))
+        centre, spread = (
+            part[choice.row].unsqueeze(1) for part in (transformed.centre, transformed.spread)
+        )
+        result.weights[rows, :width] = log_weights.masked_fill(unused, -math.inf).softmax(1)
+        result.means[rows, :width] = centre + spread * means
+        result.stds[rows, :width] = spread * log_stds.exp()
+        result.size[rows], result.outcome[rows] = choice.size, choice.outcome
+        targets = (result.power, result.scale, result.lower, result.upper)
+        for target, part in zip(targets, transformed.transform.parameters, strict=True):
+            target[rows] = part[choice.row]
+        return result.take(rows)

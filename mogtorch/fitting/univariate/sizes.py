@@ -1,0 +1,156 @@
+"""Fit each size on each scale, and choose among them."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mogtorch.backends.interface import Backend, Detail
+from mogtorch.backends.reference.em import log_floors
+from mogtorch.fitting.options import Options
+from mogtorch.fitting.preprocess.transformed import TransformedData
+from mogtorch.fitting.selection.rules import MISSED, Evidence, WithinRule, rule_for
+from mogtorch.fitting.selection.search import TIE, ModelSelection
+from mogtorch.fitting.status import Outcome
+from mogtorch.fitting.univariate.candidates import Candidate, grow, optimize, resume
+from mogtorch.fitting.univariate.pearson import match_moments
+
+# A std within this factor of its floor is held there.
+NEAR_FLOOR = 1.25
+
+
+class Choice(NamedTuple):
+    """Each variable's best row of `TransformedData`, and its mixture there, padded to one size.
+
+    `path` is the loss of the continuous part at each size, in original units, and `margin` is how
+    far the next best candidate's score was behind. `held_margin` is the same, in penalties of a
+    component, for the best one that the coreset kept from narrowing.
+    """
+
+    row: Tensor
+    size: Tensor
+    parameters: Tensor
+    path: Tensor
+    outcome: Tensor
+    score: Tensor
+    margin: Tensor
+    held_margin: Tensor
+
+
+class ModelPath:
+    """The best mixture of each size, for each row of the transformed data that tried it."""
+
+    def __init__(self, data: TransformedData, evidence: Evidence, options: Options) -> None:
+        self.data, self.options, self.rule = (data, options, rule_for(data, evidence, options))
+        # A component needs two observations, and a value of its own.
+        limit = data.grid.lengths.minimum((data.count / 2 + 1e-9).long())
+        self.selection = ModelSelection(data.variable, limit, options, self.rule.stalled)
+        self.candidates: list[Candidate] = []
+        self.best = data.count.new_zeros(3, len(limit), len(self.selection.sizes))
+        self.held = torch.zeros_like(self.selection.path, dtype=torch.bool)
+        self.by_moments = limit < 0
+
+    def add(self, backend: Backend, candidate: Candidate, loss: Tensor) -> None:
+        """Score the candidates of the next size. `loss` is on the grid."""
+        self.candidates.append(candidate)
+        (rows, parameters), size = candidate, len(self.candidates)
+        sums = backend.e_step(self.data.grid, rows, parameters, Detail.SUMS).sums
+        room, loss = parameters[2] - log_floors(sums), loss + self.data.offset[rows]
+        self.held[rows, size - 1] = _is_held(self.data, candidate, room)
+        better = self.selection.add(size, rows, loss, self.rule.score(rows, parameters, loss, room))
+        self.best[:, rows[better], :size] = parameters[:, better]
+
+
+@torch.inference_mode()  # which takes a fifth off each small operation
+def fit_sizes(
+    backend: Backend,
+    data: TransformedData,
+    evidence: Evidence,
+    options: Options,
+    starts: Sequence[Candidate] | None = None,
+) -> ModelPath:
+    """Fit sizes 1, 2, ... by EM, each from the one below, while a larger one can still win.
+
+    With `starts`, the candidates are those of an earlier search, and are only iterated further.
+    """
+    path = ModelPath(data, evidence, options)
+    selection, rule = path.selection, path.rule
+    rows = torch.arange(len(data.count), device=data.count.device)
+    parameters, loss = backend.em_steps(data.grid, rows, data.count.new_zeros(3, len(rows), 1), 1)
+    path.add(backend, Candidate(rows, parameters), loss)
+    for start in (starts or [])[1:]:
+        parameters, loss = resume(backend, data, start)
+        path.add(backend, Candidate(start.rows, parameters), loss)
+    for size in () if starts else selection.sizes[1:]:
+        going, to_beat = selection.worth_trying(size, rows), None
+        if not selection.fixed:
+            going &= rule.can_win(size, selection.leader)[rows]
+            to_beat = (rule.loss_to_beat(size, selection.leader) - data.offset)[rows[going]]
+        rows, smaller = rows[going], parameters[:, going]
+        if len(rows) == 0:
+            break
+        if options.method == "moments":
+            parameters, loss, path.by_moments[rows] = _fast_fit(backend, data, rows, smaller)
+        else:
+            parameters, loss = grow(backend, data, rows, smaller, to_beat)
+            if rule.needs_optimum:
+                parameters, loss, _ = optimize(backend, data, Candidate(rows, parameters))
+        path.add(backend, Candidate(rows, parameters), loss)
+    return path
+
+
+@torch.inference_mode()
+def choose(backend: Backend, path: ModelPath) -> Choice:
+    """Each variable's candidate with the lowest score by the size rule, taken to its optimum."""
+    selection, rule = path.selection, path.rule
+    row = selection.winners(rule.searched)
+    size, score = selection.best_size[row], selection.best_score[row]
+    step = (rule.penalty(2) - rule.penalty(1))[row].clamp(min=TIE)
+    held = selection.least(selection.scores.where(path.held, math.inf).amin(1))[row]
+    selection.scores[row, size - 1] = math.inf
+    margins = selection.least(selection.scores.amin(1))[row] - score, (held - score) / step
+    missed = (score >= MISSED) & isinstance(rule, WithinRule)
+    outcome = torch.where(missed, Outcome.MISSED_TOLERANCE, Outcome.OK)
+    choice = Choice(row, size, path.best[:, row], selection.path[row], outcome, score, *margins)
+    _finish(backend, path, choice, (size > 1) & ~path.by_moments[row])
+    if path.options.method == "moments":
+        outcome[~path.by_moments[row] & (outcome == Outcome.OK)] = Outcome.NO_MOMENT_FIT
+    return choice
+
+
+def _fast_fit(
+    backend: Backend, data: TransformedData, rows: Tensor, smaller: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Two components by moments, or by EM where that has no answer; and where it had one."""
+    parameters, loss = match_moments(backend.e_step, data.grid, rows)
+    failed = loss.isinf()
+    parameters[:, failed], loss[failed] = grow(
+        backend, data, rows[failed], smaller[:, failed], None
+    )
+    return parameters, loss, ~failed
+
+
+def _is_held(data: TransformedData, candidate: Candidate, room: Tensor) -> Tensor:
+    """Whether a component is at a floor that comes from the coreset's lumped points."""
+    rows, parameters = candidate
+    at, component = (room < math.log(NEAR_FLOOR)).nonzero(as_tuple=True)
+    _, mean, log_std = parameters[:, at, component].unsqueeze(2)
+    near = (data.grid.values[rows[at]] - mean).abs() < 2 * log_std.exp()
+    held = torch.zeros_like(rows, dtype=torch.bool)
+    held[at[(near & data.lumped[rows[at]]).any(1)]] = True
+    return held
+
+
+def _finish(backend: Backend, path: ModelPath, choice: Choice, unfinished: Tensor) -> None:
+    """Take the chosen mixtures to their optima, in place."""
+    for size in choice.size[unfinished].unique().tolist():
+        some = ((choice.size == size) & unfinished).nonzero().squeeze(1)
+        row = choice.row[some]
+        descent = optimize(backend, path.data, Candidate(row, choice.parameters[:, some, :size]))
+        choice.parameters[:, some, :size] = descent.parameters
+        choice.path[some, size - 1] = descent.loss + path.data.offset[row]
+        choice.outcome[some[~descent.converged]] = Outcome.NOT_CONVERGED
+        candidate = path.candidates[size - 1]
+        candidate.parameters[:, torch.searchsorted(candidate.rows, row)] = descent.parameters

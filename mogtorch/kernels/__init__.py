@@ -1,1 +1,0 @@
-"""The hot pass: points and parameters in, log-likelihood and statistics out."""
