@@ -65,7 +65,7 @@ def log_likelihood(fit):
 
 
 def pass_problem(seed, width, m, rows=9, shared=False):
-    """Arguments for the hot pass, with ragged lengths and some weights of 0."""
+    """Arguments for the E-step, with ragged lengths and some weights of 0."""
     rng = np.random.default_rng(seed)
     lengths = np.full(4, width) if shared else np.r_[width, rng.integers(1, width + 1, 3)]
     values = rng.standard_t(2, (4, width))
