@@ -32,6 +32,10 @@ def _row_weights(given: Any, rows: int) -> np.ndarray:
 
 
 class _PerColumn(BaseEstimator):
+    # Estimators that were pickled before these options take their defaults from here.
+    weight_type: str | None = None
+    infer_bounds = True
+
     def __init__(
         self,
         *,
@@ -44,10 +48,13 @@ class _PerColumn(BaseEstimator):
         upper: Any = None,
         atoms: Any = "auto",
         device: Any = None,
+        weight_type: str | None = None,
+        infer_bounds: bool = True,
     ) -> None:
         self.size, self.max_size, self.criterion = size, max_size, criterion
         self.power, self.power_range, self.lower, self.upper = power, power_range, lower, upper
         self.atoms, self.device = atoms, device
+        self.weight_type, self.infer_bounds = weight_type, infer_bounds
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """The result is `fit_`, a `mogtorch.Fit`."""
@@ -78,9 +85,20 @@ class MixtureDensity(DensityMixin, _PerColumn):
     """
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """Each row's log density, with its missing values left out."""
-        values = self._checked(X)
-        return self.fit_.distribution.log_prob(values).nansum(1).cpu().numpy()
+        """Each row's log density, with its missing values left out.
+
+        A value that the fit rules out scores as one new observation among the n seen: by a Cauchy
+        density over the fit's middle 98%, divided by n + 1. So a grid search can go on.
+        """
+        values, fitted = self._checked(X), self.fit_.distribution
+        scores = fitted.log_prob(values).cpu().numpy()
+        if np.isneginf(scores).any():
+            low, high = fitted.icdf([[0.01], [0.99]]).cpu().numpy()
+            scale = np.where(high > low, (high - low) / 2, 1.0)
+            unseen = -2 * np.log(np.hypot(1, (values - (low + high) / 2) / scale))
+            unseen -= np.log(np.pi * scale * (self.fit_.count.cpu().numpy() + 1))
+            scores = np.where(np.isneginf(scores), unseen, scores)
+        return np.nansum(scores, 1)
 
     def score(self, X: Any, y: Any = None) -> float:
         """The mean log density of the rows."""

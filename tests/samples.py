@@ -74,3 +74,8 @@ def pass_problem(seed, width, m, rows=9, shared=False):
     tables = (values, weights[:1] if shared else weights, rng.normal(size=(4, width)), lengths)
     grid = Grid(*map(torch.tensor, tables))
     return grid, torch.tensor(rng.integers(0, 4, rows)), torch.tensor(rng.normal(size=(3, rows, m)))
+
+
+def levels(n):
+    """A perfect sample of the uniform distribution."""
+    return (np.arange(n) + 0.5) / n

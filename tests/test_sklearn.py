@@ -43,3 +43,12 @@ def test_the_density_is_the_fits():
     model = MixtureDensity().fit(TABLE)
     close(model.score_samples(TABLE), mt.fit(TABLE).distribution.log_prob(TABLE).nansum(1), 1e-12)
     close(model.sample(20000, random_state=0).mean(0), TABLE.mean(), rtol=0.05)
+
+
+def test_a_value_that_the_fit_excludes_has_a_finite_low_score():
+    x = np.random.default_rng(0).lognormal(size=(200, 1))
+    model = MixtureDensity().fit(np.c_[x, x > 1])
+    usual, negative, further, unseen = model.score_samples([[1, 1], [-1, 1], [-50, 1], [1, 0.5]])
+    assert -np.inf < further < negative < usual - 5
+    assert -np.inf < unseen < usual - 4
+    assert np.isfinite(model.score([[-1, 7]]))

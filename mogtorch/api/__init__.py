@@ -1,1 +1,1 @@
-"""What users call and hold. Their `save` and `plot` call down to `io/` and `plot/`."""
+"""The public functions and results. A result's `save` and `plot` call down to `io/` and `plot/`."""

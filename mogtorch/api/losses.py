@@ -8,8 +8,9 @@ from torch.distributions import Distribution
 from mogtorch.api.univariate import Fit
 from mogtorch.errors import InputError
 from mogtorch.fitting.losses import source_cross_entropy, source_entropy
+from mogtorch.names import position_names
 from mogtorch.sources.batch import Batch, read_batch
-from mogtorch.sources.table import Table, position_names
+from mogtorch.sources.table import Table
 
 
 def cross_entropy(source: Any, model: Fit | Distribution, *, weights: Any = None) -> Tensor:

@@ -28,13 +28,15 @@ from mogtorch.fitting.options import (
     check_options,
     check_placement,
     in_order,
+    or_infinite,
 )
 from mogtorch.fitting.refit import to_multivariate_mixture
 from mogtorch.fitting.status import UNTRANSFORMED, Outcome, report
 from mogtorch.io.fits import MULTIVARIATE_FIT
+from mogtorch.names import position_names
 from mogtorch.plot import pairs
 from mogtorch.sources.batch import Batch, Group
-from mogtorch.sources.table import own_weights, position_names, read_rows, row_weights
+from mogtorch.sources.table import own_weights, read_rows, row_weights
 
 MOST_VARIABLES = 256
 
@@ -55,6 +57,7 @@ def fit_multivariate(
     dtype: torch.dtype | None = None,
     backend: Literal["auto", "torch", "numba"] = "auto",
     progress: bool | Callable[[int, int], None] = False,
+    weight_type: Literal["counts", "relative"] | None = None,
 ) -> "MultivariateFit":
     """Fit several variables together: a power for each, and a mixture with one selector.
 
@@ -74,7 +77,12 @@ def fit_multivariate(
     if not isinstance(covariance, str) or covariance not in COVARIANCES:
         raise InputError(f"covariance must be one of {COVARIANCES}, but got {covariance!r}")
     options = check_options(
-        size=size, max_size=max_size, criterion=criterion, power=power, power_range=power_range
+        size=size,
+        max_size=max_size,
+        criterion=criterion,
+        power=power,
+        power_range=power_range,
+        weight_type=weight_type,
     )
     if options.power == "joint" or options.criterion == "cv" or isinstance(criterion, Within):
         raise InputError("power='joint', criterion='cv' and Within are for one variable at a time")
@@ -90,7 +98,7 @@ def fit_multivariate(
     )
     device, dtype = check_placement(batch, device, dtype, backend)
     ends = check_bounds(batch, in_order("lower", lower, names), in_order("upper", upper, names))
-    low, high = (torch.from_numpy(end).to(device).view(groups, d) for end in ends)
+    low, high = or_infinite(*(torch.from_numpy(end).to(device).view(groups, d) for end in ends))
     shares = None if weights is None else row_weights(weights, n, tuple(batch_shape)).to(device)
 
     def read(block: slice) -> tuple[Tensor, Tensor | None]:

@@ -112,7 +112,7 @@ class Policy:
             cells = ([*row[:-1], tag("b", row[-1])] for row in rows)
             html += markup.table([*columns, "do"], cells, len(columns) + 1)
         if not whole:
-            html += note(f"These are the first {len(rows)} rows; --json lists more.")
+            html += note(f"These are the first {len(rows)} rows; `rows()` and --json list more.")
         return html + note("In the first scenario.") * (self._solution.status.size > 1)
 
     def _table(self) -> tuple[list[str], list[list[str]], bool]:

@@ -11,11 +11,12 @@ import torch
 from mogtorch import terminal
 from mogtorch.errors import Error
 from mogtorch.fitting.estimates import Estimates
+from mogtorch.fitting.notes import Flag
 from mogtorch.fitting.status import Outcome
 from mogtorch.plot import markup
 
 PERCENTILES = {"p05": 0.05, "p50": 0.5, "p95": 0.95}
-HEADING = ["name", "status", "count", "size", "atoms", "power", "mean", "std", *PERCENTILES]
+HEADING = ["name", "status", "count", "size", "atoms", "power", "mean", "std", *PERCENTILES, "ks"]
 # Printing shows this many rows at most, and names this wide.
 ROWS = 30
 NAME_WIDTH = 28
@@ -53,7 +54,22 @@ class Overview:
         places = list(range(len(self)))
         hidden = 0 if max_rows is None else max(0, len(places) - max_rows)
         cut = (len(places) - hidden + 1) // 2
-        return [HEADING, *map(self._cells, places[:cut] + places[cut + hidden :])], cut, hidden
+        return self._rows(places[:cut] + places[cut + hidden :]), cut, hidden
+
+    def _rows(self, places: Sequence[int]) -> list[list[str]]:
+        """With the heading. The last two columns are left out where they are blank."""
+        rows = [[*HEADING, "inferred", "notes"], *map(self._cells, places)]
+        blank = [at for at in (-1, -2) if not any(row[at] for row in rows[1:])]
+        return [[x for at, x in enumerate(row, -len(row)) if at not in blank] for row in rows]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A summary from before there were notes gets blank ones."""
+        columns, rows = dict(state["columns"]), len(state["columns"]["name"])
+        for key in ("ks", "inferred", "notes"):
+            columns.setdefault(
+                key, np.full(rows, math.nan) if key == "ks" else np.full(rows, "", object)
+            )
+        vars(self)["columns"] = columns
 
     def __repr__(self) -> str:
         return self.to_string()
@@ -76,6 +92,9 @@ class Overview:
             _rounded(row["mean"], spread),
             _rounded(row["std"], row["std"]),
             *(_rounded(row[heading], spread) for heading in PERCENTILES),
+            "-" if math.isnan(row["ks"]) else f"{row['ks']:.3f}",
+            row["inferred"],
+            row["notes"],
         ]
 
 
@@ -105,6 +124,7 @@ def make_overview(names: Sequence[str], estimates: Estimates) -> Overview:
     *figures, outside = torch.cat(parts, 1).cpu().numpy()
     own = estimates.map(lambda table: table.to("cpu", copy=True))
     outcomes = [Outcome(code) for code in own.outcome.tolist()]
+    flags = [Flag(bits) for bits in own.flags.tolist()]
     return Overview(
         {
             "name": np.array(names, object),
@@ -118,5 +138,18 @@ def make_overview(names: Sequence[str], estimates: Estimates) -> Overview:
             "relative_entropy": own.relative_entropy.numpy(),
             "outside": outside,
             "note": np.array([outcome.reason for outcome in outcomes], object),
+            **{key: getattr(own, key).numpy() for key in ("ks", "log_likelihood", "bic", "aic")},
+            "lower": own.lower.numpy(),
+            "upper": own.upper.numpy(),
+            "inferred": np.array(
+                list(map(_inferred, flags, own.lower.tolist(), own.upper.tolist())), object
+            ),
+            "notes": np.array([" ".join(flag.notes) for flag in flags], object),
         }
     )
+
+
+def _inferred(flag: Flag, lower: float, upper: float) -> str:
+    """The bounds that the user did not give, as in "lower 0, upper 25000"."""
+    sides = ("lower", lower, Flag.INFERRED_LOWER), ("upper", upper, Flag.INFERRED_UPPER)
+    return ", ".join(f"{side} {bound:g}" for side, bound, bit in sides if bit in flag)

@@ -34,6 +34,10 @@ def fit_tree(data: Any, *, weights: Any = None, slices: bool = True, **options: 
     >>> fit_tree({"a": x, "b": 2 * x + (9 * x).sin()}).parents
     {'a': None, 'b': 'a'}
     """
+    if options.get("dim") is not None:
+        raise InputError(
+            "fit_tree takes no dim; transpose the array so that observations come first"
+        )
     table, weights = read_rows(data), own_weights(data, weights)
     data = dict(data.items()) if hasattr(data, "block_source") else data
     if len(table.batch_shape) != 1:
@@ -41,7 +45,8 @@ def fit_tree(data: Any, *, weights: Any = None, slices: bool = True, **options: 
     with torch.no_grad():
         _, dtype = placement(None, options.pop("dtype", None))
         n = int(table.lengths[0])
-        counts = None if weights is None else as_counts(row_weights(weights, n, ()))[0][0]
+        kind = options.get("weight_type")
+        counts = None if weights is None else as_counts(row_weights(weights, n, ()), kind)[0][0]
         own = fit(data, weights=weights, dtype=torch.float64, **options)
         pairs = zip(own.names, own.status, strict=True)
         if failed := [name for name, status in pairs if status in ("empty", "invalid")]:

@@ -16,6 +16,7 @@ from mogtorch.distributions.mixed import Atoms
 from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.errors import UnknownVariableError
 from mogtorch.fitting.estimates import Estimates
+from mogtorch.fitting.notes import Flag, Note
 from mogtorch.fitting.options import Tradeoff, Within
 from mogtorch.fitting.refit import to_mixture
 from mogtorch.io.fits import FIT
@@ -61,6 +62,35 @@ class Fit(BatchResult):
         return self._shaped(self._estimates.relative_entropy)
 
     @property
+    def notes(self) -> tuple[Note, ...] | list[tuple[Note, ...]]:
+        """Reasons to look at a fit: a tuple of codes, or a list of those along a flattened batch.
+
+        The codes are "poor_fit", "at_max_size" and "heavy_tail". Each has a line of `advice`.
+        """
+        notes = [Flag(bits).notes for bits in self._estimates.flags.tolist()]
+        return notes if self.batch_shape else notes[0]
+
+    @property
+    def ks(self) -> Tensor:
+        """The largest gap between the fit's CDF and the source's, allowing for rounding."""
+        return self._shaped(self._estimates.ks)
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        """`-count * cross_entropy`; NaN for a source with no count."""
+        return self._shaped(self._estimates.log_likelihood)
+
+    @property
+    def bic(self) -> Tensor:
+        """`parameters * log(count) - 2 * log_likelihood`. Lower is better."""
+        return self._shaped(self._estimates.bic)
+
+    @property
+    def aic(self) -> Tensor:
+        """`2 * parameters - 2 * log_likelihood`. Lower is better."""
+        return self._shaped(self._estimates.aic)
+
+    @property
     def assessed(self) -> AssessedPoints:
         """An assessment's points beside the fit's probabilities at them."""
         own = self._estimates
@@ -70,14 +100,15 @@ class Fit(BatchResult):
     @property
     def distribution(self) -> FittedDistribution:
         """The whole distribution in original units, atoms included."""
-        return self._estimates.map(Tensor.clone).distribution(self.batch_shape, self._dtype)
+        own = self._estimates.map(Tensor.clone).distribution(self.batch_shape, self._dtype)
+        return own.named(self.names)
 
     @property
     def mixture(self) -> GaussianMixture:
         """The continuous part on the transformed scale, sorted by mean."""
         own = self._estimates
         weights, means, stds = map(self._shaped, (own.weights, own.means, own.stds))
-        return GaussianMixture(weights, means, stds, validate_args=False)
+        return GaussianMixture(weights, means, stds, validate_args=False).named(self.names)
 
     @property
     def atoms(self) -> Atoms:
@@ -103,7 +134,7 @@ class Fit(BatchResult):
             self._shaped(self._estimates.lower),
             self._shaped(self._estimates.upper),
         )
-        return mixture
+        return mixture.named(self.names)
 
     def plot(self, kind: str = "density", ax: Any = None) -> Any:
         """Draw the source, the fit and its components, with the `plot` extra.
@@ -116,6 +147,10 @@ class Fit(BatchResult):
     def __getitem__(self, key: Any) -> "Fit":
         places = np.asarray(self._places(key))
         return self._taken(places, names=tuple(self.names[at] for at in places.flat))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        vars(self)["_estimates"] = self._estimates.upgraded()
 
     def __len__(self) -> int:
         if not self.batch_shape:

@@ -15,7 +15,7 @@ NAMES = ("auto", "torch", "numba")
 NUMBA_PAYS_FROM = 20_000
 
 
-def choose(name: str, device: torch.device, points: int) -> Backend:
+def choose(name: str, device: torch.device, points: int, multivariate: bool = False) -> Backend:
     """The backend for a job that iterates on `points` points in all.
 
     The choice never depends on what is already loaded, so a call gives the same bits each time.
@@ -23,12 +23,13 @@ def choose(name: str, device: torch.device, points: int) -> Backend:
     if name == "numba":
         if device.type != "cpu":
             raise InputError(f"backend='numba' runs on the CPU, not on {device}; use 'auto'")
-        if isinstance(found := _attempt(numba.load), str):
+        if isinstance(found := _attempt(numba.load, multivariate), str):
             raise InputError(f"backend='numba' cannot load ({found}); use backend='auto'")
         return found
-    on_gpu = device.type == "cuda"
+    on_gpu = device.type == "cuda" and not multivariate  # Triton has no stage for that
     if name == "auto" and (on_gpu or (device.type == "cpu" and points >= NUMBA_PAYS_FROM)):
-        if not isinstance(found := _attempt(triton.load if on_gpu else numba.load), str):
+        found = _attempt(triton.load) if on_gpu else _attempt(numba.load, multivariate)
+        if not isinstance(found, str):
             return found
         _warn_once("Triton" if on_gpu else "Numba", found)
     return REFERENCE
@@ -40,9 +41,9 @@ def _warn_once(name: str, reason: str) -> None:
 
 
 @functools.cache
-def _attempt(load: Callable[[], Backend]) -> Backend | str:
+def _attempt(load: Callable[..., Backend], *arguments: bool) -> Backend | str:
     """What `load` gives, or the reason why it fails."""
     try:
-        return load()
+        return load(*arguments)
     except Exception as error:  # a broken Numba or LLVM raises errors of every type
         return f"{type(error).__name__}: {error}".splitlines()[0]

@@ -89,14 +89,14 @@ class Backend(NamedTuple):
     """The stages that take the time. The function of the same name in `reference/` defines each.
 
     A row is one mixture on one variable's points. Its parameters are `(3, rows, m)`: log weights,
-    means and log stds.
+    means and log stds. The reference's `sort_rows` is NumPy's sort.
     """
 
     e_step: EStep
     em_steps: Callable[[Grid, Tensor, Tensor, int], tuple[Tensor, Tensor]]
     damped_newton: Callable[[Grid, Tensor, Tensor, Stopping, float], Descent]
     greedy_insertion: Callable[[Grid, Tensor, Tensor, Tensor], Tensor]
-    power_slope: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
+    power_slope: Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], Tensor]
     log_likelihood: Callable[[Points, Tensor, Tensor], Tensor]
     even_cuts: Callable[[Tensor, Tensor, int, bool], Tensor]
     bin_moments: Callable[[Points, Tensor], Tensor]

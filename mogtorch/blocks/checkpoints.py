@@ -13,6 +13,7 @@ import numpy as np
 from mogtorch import files
 from mogtorch.errors import FileError, InputError
 from mogtorch.fitting.estimates import Estimates
+from mogtorch.fitting.notes import Flag
 from mogtorch.fitting.options import Options
 from mogtorch.fitting.status import Outcome
 from mogtorch.io.documents import Document
@@ -20,7 +21,7 @@ from mogtorch.names import about
 from mogtorch.sources.blocks import BlockSource
 
 FORMAT = "mogtorch-checkpoint"
-VERSION = 1
+VERSION = 2
 MANIFEST = "checkpoint.json"
 
 Arrays = dict[str, np.ndarray]
@@ -40,7 +41,10 @@ class Checkpoint:
         self.folder, self.per_column = files.checked(folder), source.per_column
         settings = {key: _plain(value) for key, value in dataclasses.asdict(options).items()}
         del settings["covariance"]  # blocks are of single variables
-        settings["bounds"] = _hashed(bounds.tolist())
+        settings["bounds"] = _hashed(
+            np.where(np.isnan(bounds), [[-np.inf], [np.inf]], bounds).tolist()
+        )
+        settings["infer_bounds"] = _hashed(np.isinf(bounds).tolist())
         data = _hashed([source.names, source.digest()])
         if (self.folder / MANIFEST).exists():
             with about(f"cannot resume from {folder}"):
@@ -68,17 +72,30 @@ class Checkpoint:
                 (self.folder / f"block-{block}.npz").open("rb") as file,
                 np.load(file, allow_pickle=False) as saved,
             ):
-                arrays = {field: saved[field] for field in Estimates._fields}
+                arrays = {field: saved[field] for field in Estimates._fields[:-2]}
+                # Blocks of version 1 have neither.
+                arrays["ks"] = saved.get("ks", np.full(count, np.nan))
+                words = saved.get("flags", [""] * count)
+            arrays["flags"] = np.array([Flag.of(own.split()) for own in words], np.int64)
             arrays["outcome"] = np.array(
                 [Outcome[name.upper()] for name in arrays["outcome"]], np.int64
             )
-        except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
+        except (
+            OSError,
+            ValueError,
+            KeyError,
+            EOFError,
+            TypeError,
+            AttributeError,
+            zipfile.BadZipFile,
+        ):
             return None
         return arrays if all(own.shape[:1] == (count,) for own in arrays.values()) else None
 
     def store(self, block: int, arrays: Arrays) -> None:
         buffer, names = io.BytesIO(), [Outcome(code).name.lower() for code in arrays["outcome"]]
         fields: dict[str, Any] = arrays | {"outcome": np.array(names)}
+        fields["flags"] = np.array([" ".join(Flag(int(bits)).words) for bits in arrays["flags"]])
         np.savez(buffer, **fields)
         files.write_atomically(self.folder / f"block-{block}.npz", buffer.getvalue())
 
@@ -90,6 +107,7 @@ def _resumed(saved: Document, data: str, settings: Mapping[str, Any], columns: i
     saved.require(saved.get("data") == data, f"the data has changed {advice}")
     before, edges = saved.get("options"), saved.get("edges")
     saved.require(isinstance(before, dict), '"options" is damaged')
+    before = {"weight_type": None} | before  # version 1 had no such option
     changed = [key for key in before if before[key] != settings.get(key)]
     saved.require(not changed, f"the option {', '.join(changed)} has changed {advice}")
     whole = isinstance(edges, list) and all(type(edge) is int for edge in edges)

@@ -12,8 +12,9 @@ import numpy as np
 
 from mogtorch.devices import T
 from mogtorch.errors import InputError
+from mogtorch.names import position_names
 from mogtorch.sources.blocks import BlockSource, Part
-from mogtorch.sources.table import Table, as_table, check_names, position_names
+from mogtorch.sources.table import Table, as_table, check_names
 
 # Runs of rows that are computed together.
 AT_ONCE = 8
@@ -65,7 +66,7 @@ def _on_arrays(
 class DaskSource(BlockSource):
     is_dask = True
 
-    def __init__(self, data: Any, weights: Any) -> None:
+    def __init__(self, data: Any, weights: Any, labels: Sequence[str] | None) -> None:
         if hasattr(data, "dtypes"):
             self._frame = data if data.ndim == 2 else data.to_frame()
             self._lengths = self._frame.map_partitions(len).compute().tolist()
@@ -76,7 +77,7 @@ class DaskSource(BlockSource):
             if not data.ndim or data.dtype.kind not in "biuf":
                 raise InputError("a Dask array must hold real numbers, of shape (n, *batch)")
             shape, rows = tuple(data.shape[1:]), len(data)
-            names = list(position_names(shape or (1,)))
+            names = list(labels or position_names(shape or (1,)))
             self._frame, self._array, kinds = (
                 None,
                 data.reshape(rows, len(names)),

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+from collections.abc import Sequence
 from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
@@ -43,8 +44,10 @@ class Spread(NamedTuple):
     placed: bool
 
 
-def open_source(source: Any, weights: Any, spread: Spread) -> BlockSource | Batch:
-    """A `Batch` for what is in memory and not spread, and for distributions, which are small."""
+def open_source(
+    source: Any, weights: Any, spread: Spread, names: Sequence[str] | None
+) -> BlockSource | Batch:
+    """A `BlockSource` for files, Dask data and samples that are spread; otherwise a `Batch`."""
     if isinstance(source, str | os.PathLike):
         from mogtorch.io.tables.api import read_table  # Arrow is slow to load
 
@@ -56,8 +59,8 @@ def open_source(source: Any, weights: Any, spread: Spread) -> BlockSource | Batc
     if hasattr(source, "__dask_graph__"):
         from mogtorch.blocks.dask_sources import DaskSource
 
-        return DaskSource(source, weights)
-    batch = read_batch(source, weights)
+        return DaskSource(source, weights, names)
+    batch = read_batch(source, weights, names)
     table = batch.groups[0].source
     if all(x is None for x in spread[:3]) or len(batch.groups) > 1 or not isinstance(table, Table):
         return batch
@@ -68,7 +71,7 @@ def open_source(source: Any, weights: Any, spread: Spread) -> BlockSource | Batc
     return TableSource(table)
 
 
-def fit_blocks(
+def fit_in_parts(
     source: BlockSource, bounds: np.ndarray, options: Options, job: Job, spread: Spread
 ) -> Estimates:
     """`bounds` is `(2, variables)`."""

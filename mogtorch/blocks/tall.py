@@ -5,6 +5,7 @@ gives the mean and the weight between each two quantiles, which are fitted as po
 measures the fit on all the rows.
 """
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
@@ -115,12 +116,14 @@ def _thinned(counts: _Counts) -> _Counts:
 
 
 def _survey(bounds: np.ndarray, options: Options, table: Table) -> list[_Survey]:
-    surveys = []
+    surveys, plain = [], dataclasses.replace(options, power=None, size=None)
     for (values, weights), ends in zip(
         _columns(table), torch.from_numpy(bounds.T.copy()), strict=True
     ):
         counts = _counted(values, weights)
-        whole = weights is None or bool((weights == weights.round()).all())
+        whole = weights is None or options.weight_type == "counts"
+        if weights is not None and options.weight_type is None:
+            whole = bool((weights == weights.round()).all())
         atoms = counts.values[:0]
         if options.atoms == "auto" and len(values):
             own, occurrences = (
@@ -129,7 +132,7 @@ def _survey(bounds: np.ndarray, options: Options, table: Table) -> list[_Survey]
             )
             points = Points(own, occurrences, torch.tensor([own.shape[1]], device=CPU))
             atoms = counts.values[
-                find_atoms(points, occurrences, ends[:1], ends[1:], False)[0].numpy()
+                find_atoms(points, occurrences, (ends[:1], ends[1:]), plain)[0].numpy()
             ]
         squares = len(values) if weights is None else float(weights @ weights)
         surveys.append(
@@ -188,7 +191,8 @@ def _fit(survey: _Survey, counts: _Counts, ends: Tensor, options: Options, job: 
     if not survey.whole_weights:
         weights = weights * weights.sum() / survey.squares
     points = Points(values, weights, torch.full((1,), len(counts.values), device=ends.device))
-    prepared = set_apart(points, occurrences, (ends[0], ends[1]), options)
+    counted_rows = ends.new_tensor([survey.counts.rows.sum() * survey.whole_weights])
+    prepared = set_apart(points, occurrences, (ends[0], ends[1]), options, counted_rows)
     backend = backends.choose(job.backend, job.device, len(counts.values))
     return fit_block(backend, SampleData([prepared], backend), options)
 

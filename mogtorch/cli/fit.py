@@ -49,6 +49,9 @@ def fit(
         list[str] | None, _option(FILE, "Columns that name groups, in long form.")
     ] = None,
     weights: Annotated[str | None, _option(FILE, "The column of weights.")] = None,
+    weight_type: Annotated[
+        str | None, _option(FILE, "counts or relative; by default whole numbers are counts.")
+    ] = None,
     assessed: Annotated[
         bool | None,
         _option(FILE, "Whether each row is a variable's percentiles.", "--assessed/--samples"),
@@ -72,6 +75,9 @@ def fit(
         list[str] | None, _option(METHOD, "A bound for all, or NAME=BOUND for one.")
     ] = None,
     upper: Annotated[list[str] | None, _option(METHOD, "The same, from above.")] = None,
+    infer_bounds: Annotated[
+        bool, _option(METHOD, "Give a column the bounds that it plainly has, such as 0.")
+    ] = True,
     atoms: Annotated[
         bool, _option(METHOD, "Turn values that repeat a lot into point masses.")
     ] = True,
@@ -92,6 +98,8 @@ def fit(
     check_paths(data, output, table, report)
     if criterion and criterion.lower() not in ("bic", "aic", "cv"):
         raise mt.InputError(f"--criterion takes bic, aic or cv, not {criterion!r}")
+    if weight_type and weight_type.lower() not in ("counts", "relative"):
+        raise mt.InputError(f"--weight-type takes counts or relative, not {weight_type!r}")
     if workers and scheduler:
         raise mt.InputError("--workers starts a cluster and --scheduler joins one; give only one")
     options: dict[str, Any] = {
@@ -101,6 +109,8 @@ def fit(
         "power": _power(power),
         "atoms": "auto" if atoms else False,
         "exact": exact,
+        "weight_type": weight_type and weight_type.lower(),
+        "infer_bounds": infer_bounds,
         "device": device,
         "memory": memory * 1e9,
         "checkpoint": checkpoint,
@@ -143,7 +153,7 @@ def fit(
     if report:
         files.write_atomically(report, page(data.name, result, overview, found))
     asked_for_power = options["power"] not in ("auto", None)
-    print(describe(found, overview, asked_for_power, show_all))
+    print(describe(found, result, overview, asked_for_power, show_all))
     for what, path in (("fits", output), ("summary", table), ("report", report)):
         if path:
             print(f"Wrote the {what} to {terminal.printable(str(path))}")

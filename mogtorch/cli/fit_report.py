@@ -1,14 +1,14 @@
 """Many fits as one HTML page, the worst first."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-import torch
 from markupsafe import Markup
 
 from mogtorch import terminal
-from mogtorch.api.summary import HEADING, Overview
+from mogtorch.api.summary import Overview
 from mogtorch.api.univariate import Fit
+from mogtorch.cli.summary import remarks, worst_first
 from mogtorch.io.tables.datafile import DataFile
 from mogtorch.plot import sparkline
 from mogtorch.plot.markup import document, note, table, tag
@@ -27,34 +27,32 @@ figure { margin: 0 } figcaption { font-size: .9rem } summary { cursor: pointer }
 
 
 def page(title: str, fit: Fit, overview: Overview, data: DataFile) -> str:
-    columns, gaps = overview.columns, largest_gaps(fit)
+    columns, gaps, order = overview.columns, overview.columns["ks"], worst_first(fit).tolist()
     failed = np.isin(columns["status"], ["empty", "invalid"])
-    order = np.lexsort((-gaps, columns["status"] != "not_converged", failed)).tolist()
     drawn = [at for at in order if not failed[at]][:DRAWN]
     lead = (
         f"Fitted {(~failed).sum():,} of {len(gaps) + len(data.skipped):,} variables, from "
-        f"{data.rows:,} rows. The median gap is {np.median(gaps[~failed]):.1%}, and the largest "
-        f"{gaps[~failed].max():.1%}."
+        f"{data.rows:,} rows. The median gap is {np.nanmedian(gaps[~failed]):.1%}, and the largest "
+        f"{np.nanmax(gaps[~failed]):.1%}."
     )
     meaning = note(
-        "A gap is the largest difference in cumulative probability between the data and its fit. "
-        "Chance alone gives about 3% at 500 values, and 0.6% at 10,000. Grey is the data and blue "
-        "the fit; orange marks point masses, with their probabilities."
+        "A gap (ks) is the largest difference in cumulative probability between the data and its "
+        "fit. Chance alone gives about 3% at 500 values and 0.6% at 10,000, and the order allows "
+        "for that. Grey is the data and blue the fit; orange marks point masses, with their "
+        "probabilities."
     )
     left_out = data.skipped | dict(
         zip(columns["name"][failed], columns["note"][failed], strict=True)
     )
-    cards = tag(
-        "div", *(_card(fit[at], columns["note"][at], gaps[at]) for at in drawn), class_="cards"
-    )
-    rows = (
-        [*overview._cells(at), "-" if failed[at] else f"{gaps[at]:.1%}"] for at in order[:LISTED]
-    )
+    said = [(columns["note"][at], columns["notes"][at].replace(" ", ", ")) for at in drawn]
+    cards = (_card(fit[at], own, gaps[at]) for at, own in zip(drawn, said, strict=True))
+    heading, *rows = overview._rows(order[:LISTED])
+    advice = [tag("li", f"{text} ({terminal.listed(names, 5)}).") for text, names in remarks(fit)]
     count = f"All {len(order):,} fits" if len(order) <= LISTED else f"The worst {LISTED:,} fits"
     listing = tag(
         "details",
         tag("summary", f"{count}, worst first"),
-        table([*HEADING, "gap"], rows, 99),
+        table(heading, rows, 99),
         id="all",
         open="" if len(order) <= DRAWN else None,
     )
@@ -62,40 +60,20 @@ def page(title: str, fit: Fit, overview: Overview, data: DataFile) -> str:
         f"Fits of {title}",
         tag("p", lead, class_="lead"),
         *map(note, data.notes),
+        tag("ul", *advice) if advice else "",
         *_faults(left_out, data.problems),
         tag("h2", "The worst fits" if len(drawn) < (~failed).sum() else "The fits, worst first"),
         meaning,
-        cards,
+        tag("div", *cards, class_="cards"),
         tag("h2", "Summary"),
         listing,
         style=STYLE,
     )
 
 
-def largest_gaps(fit: Fit) -> np.ndarray:
-    """Between each fit's CDF and its source's, at the assessed points or at the source's sketch."""
-    own = fit._estimates.map(torch.Tensor.detach)
-    gaps = []
-    for rows in torch.arange(len(own.size), device=own.size.device).split(1024):
-        part = own.take(rows).trimmed()
-        continuous = part.without_atoms().distribution()
-        misses = (continuous.cdf(part.sketch_values.T).T - part.sketch_probs).abs().nan_to_num(0)
-        gaps.append(
-            torch.nn.functional.pad(misses, (0, 1)).amax(1)
-            * (1 - part.atom_probs.sum(1))
-            * (part.size > 0)
-        )
-    stated = fit.assessed
-    missed = (stated.fitted - stated.probs).abs().reshape(len(own.size), -1).detach().cpu().numpy()
-    assessed = ~np.isnan(missed).all(1)
-    return np.where(
-        assessed, np.nan_to_num(missed).max(1, initial=0), torch.cat(gaps).cpu().numpy()
-    )
-
-
-def _card(fit: Fit, remark: str, gap: float) -> Markup:
+def _card(fit: Fit, said: Sequence[str], gap: float) -> Markup:
     power = "" if fit.power.isnan() else f", power {round(fit.power.item(), 2) + 0.0:g}"
-    facts = f" gap {gap:.1%}, size {fit.size}{power}" + f"; {remark}" * bool(remark)
+    facts = f" gap {gap:.1%}, size {fit.size}{power}" + "".join(f"; {own}" for own in said if own)
     caption = tag(
         "figcaption",
         tag("b", terminal.shortened(fit.names[0], 60)),

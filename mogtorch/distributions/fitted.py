@@ -97,6 +97,17 @@ class FittedDistribution(MixedDistribution):
         )
         return mean + far_mean, variance + far_variance
 
+    def _short_of_pole(self, x: Tensor) -> Tensor:
+        """False where a negative power's tail is out of reach of every Gaussian, as is its pole.
+
+        The moments count such a pole as absent, and an integral over the density must do the same.
+        """
+        near = self._gaussians.standardize(self._image(x)).abs() <= moments.REACH
+        pole = -1 / self.transform.exponent
+        reached = self._gaussians.standardize(pole).abs() <= moments.REACH
+        absent = (self.transform.tail_power < 0) & ~(reached & (self.mixture.weights > 0)).any(-1)
+        return (near & (self.mixture.weights > 0)).any(-1) | ~absent
+
     def expand(self, batch_shape: Any, _instance: Any = None) -> "FittedDistribution":
         return FittedDistribution(
             self.mixture.expand(batch_shape),
@@ -111,7 +122,8 @@ class FittedDistribution(MixedDistribution):
             self.transform.map(lambda x: x.to(device)),
             Atoms(*(x.to(device) for x in self.atoms)),
         )
-        return FittedDistribution(self.mixture.to(device), transform, atoms, dtype or self.dtype)
+        moved = FittedDistribution(self.mixture.to(device), transform, atoms, dtype or self.dtype)
+        return moved.named(self._names)
 
     @property
     def point_masses(self) -> Atoms:
@@ -142,7 +154,9 @@ class FittedDistribution(MixedDistribution):
 
     def without_atoms(self) -> "FittedDistribution":
         none = Atoms(*(part[..., :0] for part in self.atoms))
-        return FittedDistribution(self.mixture.without_atoms(), self.transform, none)
+        return FittedDistribution(self.mixture.without_atoms(), self.transform, none).named(
+            self._names
+        )
 
     def _tensor(self, value: Any) -> Tensor:
         """The values, with those that float32 cannot tell from an atom moved onto it."""

@@ -1,7 +1,8 @@
 """What every distribution made of atoms and a transformed Gaussian mixture has in common."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch.distributions import Distribution
 
 from mogtorch.distributions.gaussians import Gaussians, normal_cdf, safe_log
 from mogtorch.errors import InputError
+from mogtorch.names import columns_by_name
 
 MANY_PLACES = 64
 # A probability nearer to 1 than that of this score has no digits left.
@@ -32,6 +34,13 @@ class MixedDistribution(Distribution):
 
     has_rsample = True
     dtype: torch.dtype
+    # Those of a fit's variables, along the flattened batch.
+    _names: tuple[str, ...] = ()
+
+    def named(self, names: Sequence[str]) -> Self:
+        """From now on, the columns of a table of values are matched to the batch by these names."""
+        self._names = tuple(names) if len(names) == self.batch_shape.numel() else ()
+        return self
 
     @property
     def point_masses(self) -> Atoms:
@@ -235,7 +244,15 @@ class MixedDistribution(Distribution):
 
     def _tensor(self, value: Any) -> Tensor:
         like = self._gaussians.means
-        x = as_tensor(value, like)
+        columns = None
+        if self._names and self.batch_shape and not isinstance(value, Tensor):
+            columns = columns_by_name(value, self._names, len(self.batch_shape))
+        if columns is None:
+            x = as_tensor(value, like)
+        else:
+            x = stacked([as_tensor(own, like) for own in columns], ()).unflatten(
+                -1, self.batch_shape
+            )
         try:
             return torch.broadcast_tensors(x, like[..., 0])[0]
         except RuntimeError:
@@ -255,3 +272,15 @@ def as_tensor(value: Any, like: Tensor) -> Tensor:
         return torch.tensor(listed, dtype=like.dtype, device=like.device)
     except (TypeError, ValueError):
         raise InputError(f"expected numbers, but got {value!r:.60}") from None
+
+
+def stacked(columns: Sequence[Tensor], batch_shape: Sequence[int]) -> Tensor:
+    try:
+        shape = torch.broadcast_shapes(tuple(batch_shape), *(column.shape for column in columns))
+    except RuntimeError:
+        shapes = ", ".join(str(tuple(column.shape)) for column in columns)
+        raise InputError(
+            f"values of shapes {shapes} do not match each other and the batch "
+            f"{tuple(batch_shape)}; observations come first, so try values[:, None]"
+        ) from None
+    return torch.stack([column.expand(shape) for column in columns], -1)

@@ -78,7 +78,7 @@ class GaussianMixture(MixedDistribution):
         weights, means, stds = (
             x.to(*placement(device, dtype)) for x in (self.weights, self.means, self.stds)
         )
-        return GaussianMixture(weights, means, stds, validate_args=False)
+        return GaussianMixture(weights, means, stds, validate_args=False).named(self._names)
 
     def to_torch(self) -> MixtureSameFamily:
         """PyTorch's own mixture of normals, which can hold no atoms."""

@@ -23,7 +23,10 @@ def of_component(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """One Gaussian's mass within the range, and its mean and variance there in original units."""
     plain = transform.is_identity & transform.lower.isinf() & transform.upper.isinf()
-    x, masses = component_nodes(centre, std, transform, nodes)
+    x, masses = component_nodes(centre, std, transform, nodes, -1)
+    if bool(transform.is_signed.any()):  # Yeo-Johnson's two halves meet at 0, in a slight kink
+        other = component_nodes(centre, std, transform, nodes, 1)
+        x, masses = (torch.cat(pair) for pair in zip((x, masses), other, strict=True))
     mass = masses.sum(0)
     share = 1 / torch.where(mass == 0, 1.0, mass)
     mean = (masses * x).sum(0) * share
@@ -38,13 +41,16 @@ def of_component(
 
 
 def component_nodes(
-    mean: Tensor, std: Tensor, transform: PowerTransform, count: int = NODES
+    mean: Tensor, std: Tensor, transform: PowerTransform, count: int, side: int = 0
 ) -> tuple[Tensor, Tensor]:
     """Nodes in original units, and their masses, both `(count, *batch)`, for one Gaussian.
 
-    The masses sum to the Gaussian's mass within the transform's range.
+    The masses sum to the Gaussian's mass within the transform's range. A `side` of -1 or 1 takes
+    only that side of 0 under Yeo-Johnson; for other transforms, -1 takes all and 1 nothing.
     """
     start, stop = _window(mean, std, transform)
+    middle = torch.where(transform.is_signed, (-mean / std).clamp(start, stop), stop)
+    start, stop = middle if side > 0 else start, middle if side < 0 else stop
     t = torch.linspace(-RULE_END, RULE_END, count, dtype=mean.dtype, device=mean.device)
     t = t.reshape(-1, *[1] * mean.ndim)
     angle = math.pi / 2 * t.sinh()

@@ -1,15 +1,15 @@
 """What distributions over several named variables share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from mogtorch.distributions.mixed import as_tensor
+from mogtorch.distributions.mixed import as_tensor, stacked
 from mogtorch.errors import InputError, UnknownVariableError
-from mogtorch.names import nearest
+from mogtorch.names import columns_by_name, nearest
 
 
 class NamedDistribution(Distribution):
@@ -52,14 +52,8 @@ class NamedDistribution(Distribution):
 
     def _by_name(self, value: Any, like: Tensor) -> Any:
         """A dict or a table with our names, as `(..., d)` in our order. Others pass through."""
-        labels = value if isinstance(value, Mapping) else getattr(value, "column_names", None)
-        labels = getattr(value, "columns", None) if labels is None else labels
-        if labels is None or (not isinstance(value, Mapping) and self.names[0] == "0"):
-            return value
-        columns = {str(label): label for label in labels}
-        if absent := [name for name in self.names if name not in columns]:
-            raise InputError(f"the values have no column {absent[0]!r}")
-        return _stacked([as_tensor(value[columns[name]], like) for name in self.names], ())
+        columns = columns_by_name(value, self.names)
+        return value if columns is None else stacked([as_tensor(x, like) for x in columns], ())
 
     def _given(self, given: Any, like: Tensor) -> tuple[list[int], Tensor]:
         """The places of the variables that are given, and their values, `(..., *batch, k)`."""
@@ -68,7 +62,7 @@ class NamedDistribution(Distribution):
         places = [self._place(name) for name, _ in given.items()]
         if len(set(places)) < len(places) or len(places) == len(self.names):
             raise InputError("condition on each variable at most once, and leave at least one out")
-        values = _stacked([as_tensor(own, like) for _, own in given.items()], self.batch_shape)
+        values = stacked([as_tensor(own, like) for _, own in given.items()], self.batch_shape)
         for at in (~values.isfinite()).reshape(-1, len(places)).any(0).nonzero()[:1, 0].tolist():
             raise InputError(f"{self.names[places[at]]!r} must be finite; leave it out if unknown")
         return places, values
@@ -77,15 +71,3 @@ class NamedDistribution(Distribution):
         return (
             f"{type(self).__name__}({len(self.names)} variables, batch {tuple(self.batch_shape)})"
         )
-
-
-def _stacked(columns: Sequence[Tensor], batch_shape: Sequence[int]) -> Tensor:
-    try:
-        shape = torch.broadcast_shapes(tuple(batch_shape), *(column.shape for column in columns))
-    except RuntimeError:
-        shapes = ", ".join(str(tuple(column.shape)) for column in columns)
-        raise InputError(
-            f"values of shapes {shapes} do not match each other and the batch "
-            f"{tuple(batch_shape)}; observations come first, so try values[:, None]"
-        ) from None
-    return torch.stack([column.expand(shape) for column in columns], -1)

@@ -59,8 +59,8 @@ class PowerTransform(Transform):
     The bounds first give a positive s: `x - lower`, `upper - x`, or with both the odds
     `(x - lower) / (upper - x)`. The result is the Box-Cox power of `s / scale`, negated after a
     reflection so that the transform always increases. Where `power` is NaN it is the identity.
-    A missing bound is infinite, and with none at all the power is Yeo and Johnson's (2000).
-    All four tensors have the batch's shape.
+    A missing bound is infinite, and with none at all the power is Yeo and Johnson's (2000),
+    of `x / scale`. All four tensors have the batch's shape.
     """
 
     bijective = True
@@ -99,6 +99,9 @@ class PowerTransform(Transform):
     def with_power(self, power: Tensor) -> "PowerTransform":
         return PowerTransform(power, self.scale, self.lower, self.upper)
 
+    def take(self, index: Tensor) -> "PowerTransform":
+        return self.map(lambda part: part[index])
+
     def map(self, function: Callable[[Tensor], Tensor]) -> "PowerTransform":
         """The transform with `function` applied to each parameter, to reshape or convert it."""
         return PowerTransform(*map(function, self.parameters))
@@ -135,7 +138,7 @@ class PowerTransform(Transform):
         if not self._any_signed:
             return log_ratio, log_slope
         sign = torch.where(x < 0, -1.0, 1.0).to(x.dtype)
-        size = torch.where(self.is_signed, x * sign, 0.0).log1p()
+        size = torch.where(self.is_signed, x * sign / self.scale, 0.0).log1p()
         return log_ratio + sign * size, log_slope - size
 
     def with_log_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -170,7 +173,7 @@ class PowerTransform(Transform):
         x = torch.where(self._reflected, self._upper - s, self._lower + s)
         if self._any_signed:
             sign = torch.where(y < 0, -1.0, 1.0).to(y.dtype)
-            x = torch.where(self.is_signed, sign * (log_ratio * sign).expm1(), x)
+            x = torch.where(self.is_signed, sign * self.scale * (log_ratio * sign).expm1(), x)
         # Measure from the nearer bound, where the digits are.
         log_odds = log_ratio + self.scale.log()
         gap = (self._upper - self._lower) * torch.sigmoid(-log_odds.abs())

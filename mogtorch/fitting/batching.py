@@ -13,7 +13,15 @@ from mogtorch.distributions.fitted import FittedDistribution
 from mogtorch.errors import InputError
 from mogtorch.fitting.estimates import Estimates
 from mogtorch.fitting.implicit_diff import Weighted, attach
-from mogtorch.fitting.options import Job, Options, Tradeoff, Within, check_bounds, check_options
+from mogtorch.fitting.options import (
+    Job,
+    Options,
+    Tradeoff,
+    Within,
+    check_bounds,
+    check_options,
+    or_infinite,
+)
 from mogtorch.fitting.preprocess import distributions
 from mogtorch.fitting.preprocess.coreset import COARSEST
 from mogtorch.fitting.preprocess.samples import SampleData, preprocess
@@ -73,13 +81,18 @@ def _options_for(group: Group, names: tuple[str, ...], options: Options) -> Opti
             "has none; use mogtorch.Tradeoff(k, n) or mogtorch.Within(tol)"
         )
     default = Within() if kind == "assessed" and options.size is None else Tradeoff()
-    return dataclasses.replace(options, criterion=criterion or default, exact=False)
+    return dataclasses.replace(
+        options,
+        criterion=criterion or default,
+        exact=False,
+        wide_powers=False,
+    )
 
 
 def fit_samples(
     table: Table, bounds: tuple[Tensor, Tensor], options: Options, job: Job
 ) -> Estimates:
-    lengths, (lower, upper), device = np.maximum(table.lengths, 1), bounds, job.device
+    lengths, (lower, upper), device = np.maximum(table.widths, 1), bounds, job.device
     summarised = np.maximum(np.minimum(lengths, COARSEST), lengths // COARSEST)
     points = int((lengths if options.exact else summarised).sum())
     backend = backends.choose(job.backend, device, points)
@@ -89,7 +102,7 @@ def fit_samples(
         shared = tuning.held // (8 * devices.workers_for(device) if devices.is_cpu(device) else 1)
         tiles = [
             preprocess(
-                *table.rows(tile, device), (lower[tile], upper[tile]), options, backend.sort_rows
+                table.entries(tile, device), (lower[tile], upper[tile]), options, backend.sort_rows
             )
             for tile in _tiles(lengths, block, min(tuning.sorted_at_once, shared))
         ]
@@ -101,7 +114,7 @@ def fit_samples(
         return found
     values, weights = table.rows(slice(None), device)
     weights = torch.ones_like(values) if weights is None else weights
-    return attach(found, Weighted(values, weights, values.isinf(), *bounds), options)
+    return attach(found, Weighted(values, weights, values.isinf(), *or_infinite(*bounds)), options)
 
 
 def _fit_distributions(
@@ -113,7 +126,7 @@ def _fit_distributions(
     def fit(block: slice) -> Estimates:
         part = source.take(block)
         data = distributions.to_data(part, (bounds[0][block], bounds[1][block]), options)
-        return fit_block(backend, data, options, part.stated)
+        return fit_block(backend, data, options, part.stated, part.slack)
 
     lengths = np.full(count, math.prod(source.body[1].shape[1:]))
     parts = devices.in_blocks(fit, lengths, job.device, job.advance, MAX_DISTRIBUTIONS)

@@ -13,17 +13,26 @@ from mogtorch.distributions.mixed import Atoms
 from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.distributions.transform import PowerTransform
 from mogtorch.errors import InputError
+from mogtorch.fitting.components import Components
+from mogtorch.fitting.notes import Flag
 from mogtorch.fitting.status import Outcome
 
 # These tables are padded with NaN, and the others with 0.
 NAN_PADDED = ("path", "assessed_values", "assessed_probs", "sketch_values", "sketch_probs")
 
 
+# Chance exceeds this over sqrt(n) in 5% of samples from a known distribution, and in far fewer
+# when the distribution was fitted to the sample.
+CHANCE_GAP = 1.36
+# A smaller gap between two CDFs changes no decision, however many values show it.
+HARMLESS_GAP = 0.02
+
+
 class Estimates(NamedTuple):
-    """A row per variable. From `weights` on they are `(variables, width)`; before, `(variables,)`.
+    """A row per variable: `(variables, width)` from `weights` to the sketch, else `(variables,)`.
 
     Components are sorted by mean and atoms by value. Past a variable's own, their weights are 0.
-    The sketch is points on the CDF of the source's continuous part, for pictures.
+    The sketch is points on the CDF of the source's continuous part. `flags` has the bits of `Flag`.
     """
 
     outcome: Tensor
@@ -45,6 +54,9 @@ class Estimates(NamedTuple):
     assessed_probs: Tensor
     sketch_values: Tensor
     sketch_probs: Tensor
+    # Pickles of version 1 end before these two; `upgraded` fills them in.
+    ks: Tensor = None  # type: ignore[assignment]
+    flags: Tensor = None  # type: ignore[assignment]
 
     @staticmethod
     def concatenate(parts: Sequence["Estimates"]) -> "Estimates":
@@ -79,6 +91,49 @@ class Estimates(NamedTuple):
             status = Outcome(int(self.outcome[at])).status
             raise InputError(f"the fit of {names[at]!r} is {status}; leave it out")
         return self
+
+    def upgraded(self) -> "Estimates":
+        """With no `ks` and no flags, if it comes from a format that had neither."""
+        if self.flags is not None:
+            return self
+        return self._replace(ks=self.count.detach() + math.nan, flags=torch.zeros_like(self.size))
+
+    def has(self, flag: Flag) -> Tensor:
+        return self.flags & int(flag) != 0
+
+    def flagged(self, flag: Flag, where: Tensor) -> "Estimates":
+        """With the flag set at `where`, and cleared elsewhere."""
+        return self._replace(flags=self.flags & ~int(flag) | where * int(flag))
+
+    def with_ks(self, ks: Tensor) -> "Estimates":
+        own = self._replace(ks=ks)
+        return own.flagged(Flag.POOR_FIT, own.misfit > 1)
+
+    @property
+    def misfit(self) -> Tensor:
+        """`ks` over the largest gap that is chance or harmless. The atoms add nothing to either."""
+        share = (1 - self.atom_probs.sum(1)).clamp(min=0)
+        # A distribution has no count, and a histogram of probabilities has 1.
+        chance = CHANCE_GAP * (share / self.count).sqrt().where(self.count > 1.5, 0.0)
+        return self.ks / chance.clamp(min=HARMLESS_GAP)
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        return -self.count * self.cross_entropy
+
+    @property
+    def parameters(self) -> Tensor:
+        """How many were fitted: three for a Gaussian, one for an atom or a power, less one."""
+        searched = self.power.isfinite() & ~self.has(Flag.FIXED_POWER)
+        return 3 * self.size + (self.atom_probs > 0).sum(1) + searched - 1
+
+    @property
+    def bic(self) -> Tensor:
+        return self.parameters * self.count.log() - 2 * self.log_likelihood
+
+    @property
+    def aic(self) -> Tensor:
+        return 2 * self.parameters - 2 * self.log_likelihood
 
     def assessed_fitted(self) -> Tensor:
         """The fit's probabilities at the assessed values."""
@@ -123,6 +178,10 @@ class Estimates(NamedTuple):
         )
 
     @property
+    def components(self) -> Components:
+        return Components(self.weights, self.means, self.stds, self.transform)
+
+    @property
     def transform(self) -> PowerTransform:
         return PowerTransform(self.power, self.scale, self.lower, self.upper)
 
@@ -153,4 +212,6 @@ def without_components(
         assessed_probs=table[:, :0],
         sketch_values=table[:, :0],
         sketch_probs=table[:, :0],
+        ks=blank.clone(),
+        flags=torch.zeros_like(outcome),
     )

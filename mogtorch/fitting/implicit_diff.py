@@ -17,7 +17,7 @@ from mogtorch.distributions.gaussians import LOG_SQRT_2PI
 from mogtorch.fitting.estimates import Estimates
 from mogtorch.fitting.losses import cross_entropy
 from mogtorch.fitting.options import Options
-from mogtorch.fitting.preprocess.power import SIMPLE_POWERS, practical_bound
+from mogtorch.fitting.preprocess.power import POWER_STEP, SIMPLE_POWERS, practical_bound
 from mogtorch.fitting.status import Outcome
 from mogtorch.fitting.univariate.pearson import raw_moments
 from mogtorch.sources.discretized import discrete_entropy
@@ -60,8 +60,16 @@ def attach(found: Estimates, source: Weighted, options: Options) -> Estimates:
     rest = present & ~member.any(2)
     least, most = values.where(rest, math.inf).amin(1), values.where(rest, -math.inf).amax(1)
     practical = found.lower.isfinite() & source.lower.isinf() & (found.lower != 0)
-    lower = _tied(found.lower, torch.where(practical, practical_bound(least, most), source.lower))
-    upper = _tied(found.upper, source.upper)
+    lower = torch.where(practical, practical_bound(least, most), source.lower)
+    upper = source.upper
+    if options.infers_bounds and options.for_samples:  # a floor or a cap moves with its atom
+        lower, upper = (
+            (atom_values * (found.atom_values == own.unsqueeze(1)))
+            .sum(1)
+            .where(given.isinf(), given)
+            for own, given in ((found.lower, source.lower), (found.upper, source.upper))
+        )
+    lower, upper = _tied(found.lower, lower), _tied(found.upper, upper)
     found = found._replace(
         lower=lower,
         upper=upper,
@@ -100,7 +108,9 @@ def _continuous(
     log_scale = (
         (weights.T * transform.log_ratio(x)[0]).sum(0) * transform.direction * ~transform.is_signed
     )
-    scale = _tied(found.scale, found.scale * log_scale)
+    # For signed values it is their mean size, unless the family was asked for.
+    size = (weights.T * x.abs()).sum(0) * (transform.is_signed & options.wide_powers)
+    scale = _tied(found.scale, found.scale * log_scale + size)
     by_moments = ((found.outcome == Outcome.OK) & (options.method == "moments")).unsqueeze(1)
 
     def moved(step: Tensor) -> Estimates:
@@ -145,7 +155,10 @@ def _searched(found: Estimates, options: Options) -> Tensor:
     """Which powers are neither fixed, rounded, nor at a limit."""
     rounded = SIMPLE_POWERS if options.round_power is not None else ()
     chosen = found.power.new_tensor([*(options.power_limits or ()), *rounded])
-    return found.power.isfinite() & ~torch.isin(found.power, chosen)
+    stepped = ((found.power / POWER_STEP).round() * POWER_STEP == found.power) & (
+        options.power == "auto"
+    )
+    return found.power.isfinite() & ~torch.isin(found.power, chosen) & ~stepped
 
 
 def _implied_change(residual: Tensor, step: Tensor, used: Tensor, searched: Tensor) -> Tensor:

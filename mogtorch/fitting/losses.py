@@ -130,8 +130,8 @@ def _in_order(batch: Batch, parts: Sequence[_Rows]) -> _Rows:
 
 
 def _sample_rows(table: Table) -> _Rows:
-    values, counts = table.rows(slice(None), table.device)
-    counts = (~values.isnan()).double() if counts is None else counts
+    values, weights, rows, _ = table.entries(slice(None), table.device)
+    counts = next(own for own in (weights, rows, (~values.isnan()).double()) if own is not None)
     return _Rows(values, counts / counts.sum(1, keepdim=True), counts < 0, torch.zeros_like(counts))
 
 

@@ -16,7 +16,7 @@ from mogtorch.results import placement
 from mogtorch.sources.batch import Batch
 from mogtorch.sources.blocks import BlockSource
 
-# Negative powers usually make the mean infinite, and leaving them out costs no accuracy.
+# Within these, every moment is finite. `preprocess.power.widened` goes beyond them for samples.
 AUTO_POWERS = {"box-cox": (0.0, 3.0), "yeo-johnson": (0.0, 2.0)}
 GAUSSIAN_POWERS = (-5.0, 5.0)
 # A Newton step costs the cube of the size, and the search takes every size on the way.
@@ -75,7 +75,8 @@ class Options:
     """What applies to every variable. `atoms` is "auto" or the values themselves.
 
     `criterion` is None until the kind of source is known, which also sets `for_samples`.
-    `covariance` is for several variables together.
+    `covariance` is for several variables together. With `wide_powers`, samples may also take a
+    negative power or one for signed values.
     """
 
     size: int | None
@@ -90,6 +91,12 @@ class Options:
     exact: bool
     for_samples: bool = False
     covariance: str = "full"
+    weight_type: str | None = None
+    wide_powers: bool = False
+
+    @property
+    def infers_bounds(self) -> bool:
+        return self.power == "auto" and self.family == "box-cox"
 
 
 class Job(NamedTuple):
@@ -112,6 +119,7 @@ def check_options(
     atoms: Any = "auto",
     method: Any = "em",
     exact: Any = False,
+    weight_type: Any = None,
 ) -> Options:
     size = None if size is None else _size("size", size)
     if not _one_of(method, "em", "moments"):
@@ -139,8 +147,11 @@ def check_options(
         raise InputError(f"exact must be True or False, but got {exact!r}")
     limits = _power_limits(power, power_range, family)
     rounding = _rounding(round_power) if isinstance(power, str) else None
-    atoms, exact = _atoms(atoms), bool(exact)
-    return Options(size, max_size, criterion, power, limits, family, rounding, atoms, method, exact)
+    if not (weight_type is None or _one_of(weight_type, "counts", "relative")):
+        raise InputError(f"weight_type must be 'counts', 'relative' or None, not {weight_type!r}")
+    own = size, max_size, criterion, power, limits, family, rounding, _atoms(atoms), method
+    wide = power == "auto" and power_range is None and family == "box-cox"
+    return Options(*own, bool(exact), weight_type=weight_type, wide_powers=wide)
 
 
 def check_placement(
@@ -158,16 +169,24 @@ def check_placement(
 
 
 def check_bounds(
-    batch: Batch | BlockSource, lower: Any, upper: Any
+    batch: Batch | BlockSource, lower: Any, upper: Any, infer: Any = True
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One lower and one upper bound for each variable, infinite where there is none."""
-    lower, upper = _bound(batch, "lower", lower, -math.inf), _bound(batch, "upper", upper, math.inf)
-    for at in np.flatnonzero(lower >= upper)[:1]:
+    """One lower and one upper bound for each variable; NaN where one may be inferred."""
+    lower, upper = _bound(batch, "lower", lower), _bound(batch, "upper", upper)
+    low, high = (end.numpy() for end in or_infinite(*map(torch.from_numpy, (lower, upper))))
+    for at in np.flatnonzero(low >= high)[:1]:
         raise InputError(
-            f"lower must be below upper, but variable {batch.names[at]!r} has lower={lower[at]:g} "
-            f"and upper={upper[at]:g}"
+            f"lower must be below upper, but variable {batch.names[at]!r} has lower={low[at]:g} "
+            f"and upper={high[at]:g}"
         )
-    return lower, upper
+    if not isinstance(infer, bool | np.bool_):
+        raise InputError(f"infer_bounds must be True or False, but got {infer!r}")
+    return (lower, upper) if infer else (low, high)
+
+
+def or_infinite(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """Bounds with infinity for those that were not given."""
+    return lower.where(~lower.isnan(), -math.inf), upper.where(~upper.isnan(), math.inf)
 
 
 def in_order(argument: str, given: Any, names: Sequence[str]) -> Any:
@@ -180,7 +199,7 @@ def in_order(argument: str, given: Any, names: Sequence[str]) -> Any:
     return [by_name.get(name) for name in names]
 
 
-def _bound(batch: Batch | BlockSource, argument: str, given: Any, none: float) -> np.ndarray:
+def _bound(batch: Batch | BlockSource, argument: str, given: Any) -> np.ndarray:
     given = batch.by_variable(given) if isinstance(batch, BlockSource) else given
     if hasattr(given, "keys"):
         given = np.array(in_order(argument, given, batch.names), object)
@@ -194,8 +213,7 @@ def _bound(batch: Batch | BlockSource, argument: str, given: Any, none: float) -
             f"{batch.batch_shape}"
         ) from None
     with np.errstate(over="ignore"):  # float32 data holds a bound of 0.7 as the nearest float32
-        array = np.where(batch.is_single, array.astype(np.float32), array)
-    return np.where(np.isnan(array), none, array)
+        return np.where(batch.is_single, array.astype(np.float32), array)
 
 
 def _one_of(value: Any, *choices: str) -> bool:

@@ -13,6 +13,10 @@ from mogtorch.errors import InputError, VariablesWarning, warn
 # A message names this many variables for each cause; `status` has the rest.
 NAMED = 50
 UNTRANSFORMED = "left untransformed, since the power cannot take their values"
+SURVEYED = (
+    "the weights were taken as counts, but look like a survey's; if they are, give "
+    "weight_type='relative'"
+)
 
 
 class Outcome(IntEnum):

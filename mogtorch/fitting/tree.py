@@ -179,10 +179,11 @@ def _transitions(
 def _couplings(
     ratios: tuple[Tensor, Tensor], margins: tuple[Tensor, Tensor], weights: Tensor
 ) -> Tensor:
-    """Two selectors' joint probabilities, `(edges, m, m)`, by EM.
+    """Two selectors' joint probabilities J, `(edges, m, m)`, by EM.
 
-    `ratios` has the two ends' likelihood ratios, `(edges, n, m)`, and `margins` their weights,
-    `(edges, m)`. `weights`, `(edges, n)`, count the rows.
+    A step counts `J * sum(w l r' / (l'J r))` over the rows, adds the prior, and scales to the
+    `margins`, `(edges, m)`. The ends' likelihood `ratios` l and r are `(edges, n, m)`, and the
+    rows' `weights` w are `(edges, n)`.
     """
     left, right = ratios
     joint = independent = margins[0].unsqueeze(2) * margins[1].unsqueeze(1)

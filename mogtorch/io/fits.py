@@ -12,6 +12,7 @@ from mogtorch.errors import InputError
 from mogtorch.fitting.estimates import NAN_PADDED, Estimates
 from mogtorch.fitting.multivariate.em import COVARIANCES
 from mogtorch.fitting.multivariate.estimates import GroupEstimates
+from mogtorch.fitting.notes import Flag
 from mogtorch.fitting.status import Outcome
 from mogtorch.io.documents import SUM_TOLERANCE, Document, Format
 
@@ -20,12 +21,16 @@ _NUMBERS = {
     "count": math.nan,
     "cross_entropy": math.nan,
     "relative_entropy": math.nan,
+    "ks": math.nan,
     "power": math.nan,
     "scale": math.nan,
     "lower": -math.inf,
     "upper": math.inf,
 }
 _OUTCOMES = {outcome.name.lower(): int(outcome) for outcome in Outcome}
+# These follow from the others. They are written for other programs, and not read back.
+_TOTALS = ("log_likelihood", "bic", "aic")
+_FLAGS = (~Flag(0)).words
 _COMPONENTS = ("weights", "means", "stds")
 _ATOMS = ("atom_values", "atom_probs")
 _ASSESSED = ("assessed_values", "assessed_probs")
@@ -34,17 +39,19 @@ _ASSESSED = ("assessed_values", "assessed_probs")
 def _fit_fields(
     names: Sequence[str], batch_shape: Sequence[int], estimates: Estimates, dtype: torch.dtype
 ) -> dict[str, Any]:
-    variables = map(_variable_fields, names, zip(*(x.tolist() for x in estimates), strict=True))
+    tables = *estimates, *(getattr(estimates, total) for total in _TOTALS)
+    variables = map(_variable_fields, names, zip(*(x.tolist() for x in tables), strict=True))
     return {"dtype": dtype, "batch_shape": batch_shape, "variables": variables}
 
 
 def _variable_fields(name: str, row: Sequence[Any]) -> dict[str, Any]:
-    own = dict(zip(Estimates._fields, row, strict=True))
+    own = dict(zip(Estimates._fields + _TOTALS, row, strict=True))
     atoms = sum(prob > 0 for prob in own["atom_probs"])
     return {
         "name": name,
         "outcome": Outcome(own["outcome"]).name.lower(),
-        **{field: _or_null(own[field]) for field in _NUMBERS},
+        "flags": Flag(own["flags"]).words,
+        **{field: _or_null(own[field]) for field in (*_NUMBERS, *_TOTALS)},
         **{field: own[field][: own["size"]] for field in _COMPONENTS},
         **{field: own[field][:atoms] for field in _ATOMS},
         **{field: [x for x in own[field] if not math.isnan(x)] for field in _ASSESSED},
@@ -63,11 +70,13 @@ def _read_fit(document: Document) -> tuple[Any, ...]:
         math.prod(shape) == len(entries),
         f'"batch_shape" must multiply to the {len(entries)} variables',
     )
+    if document.get("version") == 1:
+        entries = [x | {"ks": None, "flags": []} if isinstance(x, dict) else x for x in entries]
     rows = [_read_variable(entry, place) for place, entry in enumerate(entries)]
     tables = {}
     for field in Estimates._fields:
         column = [row.get(field, []) for row in rows]  # the sketch is not saved
-        kind = torch.int64 if field in ("outcome", "size") else torch.float64
+        kind = torch.int64 if field in ("outcome", "size", "flags") else torch.float64
         if field in (*_COMPONENTS, *_ATOMS, *NAN_PADDED):
             width, filler = max([1, *map(len, column)]), math.nan if field in NAN_PADDED else 0.0
             column = [values + [filler] * (width - len(values)) for values in column]
@@ -94,6 +103,10 @@ def _read_variable(entry: Any, place: int) -> dict[str, Any]:
 
     require(str(entry.get("outcome")) in _OUTCOMES, '"outcome" is missing or unknown')
     row: dict[str, Any] = {"name": entry["name"], "outcome": _OUTCOMES[entry["outcome"]]}
+    words = entry.get("flags")
+    known = isinstance(words, list) and all(word in _FLAGS for word in words)
+    require(known, '"flags" must be a list of known words')
+    row["flags"] = int(Flag.of(entry["flags"]))
     for field, null in _NUMBERS.items():
         row[field] = number(entry.get(field, "missing"), field, null)
     for field in (*_COMPONENTS, *_ATOMS, *_ASSESSED, "path"):
@@ -203,7 +216,7 @@ def _marginals(document: Document, count: int) -> ShapedMixture | None:
     return own
 
 
-FIT = Format("mogtorch-fit", 1, _fit_fields, _read_fit)
+FIT = Format("mogtorch-fit", 2, _fit_fields, _read_fit)
 MULTIVARIATE_FIT = Format("mogtorch-multivariate-fit", 1, _multivariate_fields, _read_multivariate)
 TREE_FIT = Format("mogtorch-tree-fit", 2, _tree_fields, _read_tree)
 FORMATS = FIT, MULTIVARIATE_FIT, TREE_FIT

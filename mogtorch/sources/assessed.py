@@ -11,15 +11,19 @@ from torch.nn.functional import pad
 
 from mogtorch.distributions.mixed import Atoms
 from mogtorch.errors import InputError
+from mogtorch.names import position_names
 from mogtorch.sources import spline
 from mogtorch.sources.containers import as_float64, point_rows
 from mogtorch.sources.discretized import Curve, Discretized
 from mogtorch.sources.points import compact
 from mogtorch.sources.substitution import Substitution
-from mogtorch.sources.table import position_names
 
 # Probabilities this close are equal: what rounding leaves of a difference.
 SAME = 1e-13
+# In the tails beyond this probability, a fit's tolerance shrinks in proportion to the tail.
+RELATIVE_BELOW = 0.1
+# If this much is stated to be at one value, and no other value is stated, that is a constant.
+CONSTANT_SHARE = 0.5
 # A pool is drawn through each expert's own points, and through these of their normal quantiles.
 POOL_GRID = tuple(k / 2 + 0.01 for k in range(-9, 10))
 
@@ -74,7 +78,16 @@ class Assessed:
             if share > 0
         ]
         values, probs = _pooled(counted)
-        return Assessed(values.T.reshape(-1, *shape), probs.T.reshape(-1, *shape))
+        tails = torch.cat([_tail_probs(opinion.stated.probs) for opinion, _ in counted], 1)
+        points = values.T.reshape(-1, *shape), probs.T.reshape(-1, *shape)
+        return _Pool(*points, least_tail=tails.amin(1, keepdim=True))
+
+
+@dataclass(frozen=True, eq=False)
+class _Pool(Assessed):
+    """Its points beyond the `least_tail` of any expert are drawn, not stated."""
+
+    least_tail: Any = None
 
 
 class _Opinion(NamedTuple):
@@ -116,7 +129,19 @@ def discretize(assessments: Sequence[Assessed], names: Sequence[str]) -> Discret
     stated, atoms, curve = _interpret(Curve(*tables), [f"variable {name!r}" for name in names])
     panels, entropy = curve.panels()
     support = torch.cat([curve.substitution.lower, curve.substitution.upper], 1)
-    return Discretized(panels, atoms, entropy, support, entropy.isnan(), stated)
+    tails = _tail_probs(stated.probs)
+    rows = tails.split([len(part.values) for part in parts])
+    for assessed, own in zip(assessments, rows, strict=True):
+        if isinstance(assessed, _Pool):
+            own.clamp_(min=assessed.least_tail.to(own.device))
+    slack = (tails / RELATIVE_BELOW).clamp(max=1)
+    return Discretized(panels, atoms, entropy, support, entropy.isnan(), stated, slack=slack)
+
+
+def _tail_probs(probs: Tensor) -> Tensor:
+    """The probability on the nearer side of each point; 1 for a bound or an unused place."""
+    tails = torch.minimum(probs, 1 - probs)
+    return tails.where(tails > 0, 1.0)
 
 
 def spline_at(assessed: Assessed, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -135,6 +160,7 @@ def _interpret(given: Curve, whose: Sequence[str]) -> _Opinion:
     used = torch.arange(values.shape[1], device=values.device) < lengths.unsqueeze(1)
     stated = Curve(values.where(used, math.nan).detach(), probs.where(used, math.nan).detach())
 
+    probs = _with_constants(values, probs)
     jumps = probs.diff(dim=1) * (values.diff(dim=1) == 0)
     share = 1 - jumps.sum(1, keepdim=True)
     rest = (probs - pad(jumps.cumsum(1), (1, 0))) / share.where(share > SAME, 1.0)
@@ -161,6 +187,17 @@ def _interpret(given: Curve, whose: Sequence[str]) -> _Opinion:
     return _Opinion(
         stated, Atoms(values[:, 1:], jumps), spline.through(substitution, z.cummax(1).values, u)
     )
+
+
+def _with_constants(values: Tensor, probs: Tensor) -> Tensor:
+    """Percentiles that all agree, as in 5, 5, 5, give their value all the probability."""
+    inner = (probs > 0) & (probs < 1)
+    first = inner.long().argmax(1, keepdim=True)
+    value, lowest = values.gather(1, first), probs.gather(1, first)
+    constant = ((values == value) | ~inner).all(1, keepdim=True)
+    constant &= (probs * inner).amax(1, keepdim=True) - lowest >= CONSTANT_SHARE - SAME
+    constant &= ~((probs[:, :1] == 0) & (probs[:, -1:] == 1))  # both bounds give the rest a place
+    return (probs > lowest).double().where(constant, probs)
 
 
 def _in_order(given: Curve, whose: Sequence[str]) -> tuple[Tensor, Tensor, Tensor]:

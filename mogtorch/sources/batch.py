@@ -10,13 +10,14 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from mogtorch.errors import InputError
+from mogtorch.names import is_xarray, position_names
 from mogtorch.results import Result
-from mogtorch.sources import assessed, from_scipy, from_torch, histogram
+from mogtorch.sources import assessed, from_scipy, from_torch, from_xarray, histogram
 from mogtorch.sources.assessed import Assessed
 from mogtorch.sources.discretized import Discretized
 from mogtorch.sources.histogram import Histogram
 from mogtorch.sources.panels import Panels
-from mogtorch.sources.table import CPU, Table, as_table, check_names, position_names
+from mogtorch.sources.table import CPU, Table, as_table, check_names
 
 
 class Group(NamedTuple):
@@ -62,7 +63,10 @@ class Batch(NamedTuple):
         return torch.tensor(places, device=device).argsort()
 
 
-def read_batch(source: Any, weights: Any = None) -> Batch:
+def read_batch(source: Any, weights: Any = None, labels: Sequence[str] | None = None) -> Batch:
+    """`labels` names the variables of an array."""
+    if is_xarray(source):
+        source, weights, labels = from_xarray.unlabelled(source, None, weights)
     if isinstance(source, Result):
         return read_batch(source.distribution, weights)._replace(names=source.names)
     if _is_distribution(source):
@@ -76,7 +80,7 @@ def read_batch(source: Any, weights: Any = None) -> Batch:
     # A long list of numbers is told by its first, and not read twice.
     numbers = isinstance(source, list | tuple) and source and isinstance(source[0], int | float)
     if numbers or not isinstance(items, list | tuple) or not any(map(_is_distribution, items)):
-        table = as_table(source, weights)
+        table = as_table(source, weights, labels)
         return Batch(
             table.names, table.batch_shape, [Group("samples", list(range(len(table.names))), table)]
         )
@@ -84,6 +88,10 @@ def read_batch(source: Any, weights: Any = None) -> Batch:
     names = (
         tuple(map(str, source)) if isinstance(source, Mapping) else position_names((len(items),))
     )
+    own = [item.names[0] if isinstance(item, Result) else "0" for item in items]
+    if not isinstance(source, Mapping) and len(set(own) - {"0"}) == len(own):
+        names = tuple(own)  # fits bring their names
+    items = [item.distribution if isinstance(item, Result) else item for item in items]
     check_names(names)
     distributions = [at for at, item in enumerate(items) if _is_distribution(item)]
     for at in distributions:
@@ -101,7 +109,9 @@ def read_batch(source: Any, weights: Any = None) -> Batch:
 
 
 def _is_distribution(source: Any) -> bool:
-    return isinstance(source, Assessed | Histogram | Distribution) or from_scipy.is_scipy(source)
+    return isinstance(source, Assessed | Histogram | Distribution | Result) or from_scipy.is_scipy(
+        source
+    )
 
 
 def _shape(source: Any) -> tuple[int, ...]:

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
+from mogtorch.sources.sparse import SparseColumns
 from mogtorch.sources.table import CPU, Table
 
 T = TypeVar("T")
@@ -76,7 +77,7 @@ class BlockSource:
 
 def _digest(table: Table) -> bytes:
     digest = hashlib.sha256()
-    for own in table.rows(slice(None), CPU):
+    for own in table.entries(slice(None), CPU):
         digest.update(b"" if own is None else own.detach().contiguous().numpy().data)
     return digest.digest()
 
@@ -99,12 +100,14 @@ class TableSource(BlockSource):
     """Samples that are in memory already."""
 
     def __init__(self, table: Table) -> None:
-        super().__init__(table.names, table.batch_shape, int(table.lengths.max()))
+        super().__init__(table.names, table.batch_shape, int(table.widths.max()))
         self._table, self.is_single = table, table.is_single
         self.device, self.dtype = table.device, table.dtype
 
     def part(self, columns: slice) -> Part:
         def taken(own: Any) -> Any:
+            if isinstance(own, SparseColumns):
+                return SparseColumns(own.matrix[:, columns], _plain(own.like))
             if own is None or isinstance(own, list):
                 return own and [_plain(column) for column in own[columns]]
             return _plain(own if own.shape[1] == 1 else own[:, columns])

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
 
@@ -33,21 +32,6 @@ def point_rows(data: Any, what: str, batch_shape: tuple[int, ...]) -> Tensor:
             f"and the batch is {batch_shape}"
         )
     return table.reshape(len(table), -1).T.expand(math.prod(batch_shape), -1)
-
-
-def labelled_columns(source: Any) -> list[tuple[Any, Any]] | None:
-    """The columns of a dict, a record array, or a pandas, Polars or Arrow table."""
-    if isinstance(source, Mapping):
-        return list(source.items())
-    if isinstance(source, np.ndarray):
-        return [(name, source[name]) for name in source.dtype.names] if source.dtype.names else None
-    if hasattr(source, "column_names"):
-        return list(zip(source.column_names, source.columns, strict=True))
-    if hasattr(source, "get_columns"):
-        return [(column.name, column) for column in source.get_columns()]
-    if hasattr(source, "columns") and hasattr(source, "items"):
-        return list(source.items())
-    return None
 
 
 def as_array(data: Any, what: str) -> Array:

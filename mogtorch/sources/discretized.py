@@ -25,7 +25,8 @@ class Discretized(NamedTuple):
 
     `body` is what the atoms leave, with probabilities that sum to 1, and `entropy` is its own.
     `support` is `(variables, 2)`. `heavy` marks an infinite variance. `stated` holds the points
-    of an assessment or the edges of a histogram, and `total` a histogram's sum of counts.
+    of an assessment or the edges of a histogram, and `total` a histogram's sum of counts. An
+    assessment's `slack` is the share of the tolerance that each of its points gets.
     """
 
     body: Panels | Points
@@ -35,6 +36,7 @@ class Discretized(NamedTuple):
     heavy: Tensor
     stated: Curve | None = None
     total: Tensor | None = None
+    slack: Tensor | None = None
 
     @property
     def share(self) -> Tensor:
@@ -65,7 +67,7 @@ class Discretized(NamedTuple):
             width = max(table.shape[1] for table in tables)
             return torch.cat([pad(t, (0, width - t.shape[1]), value=filler) for t in tables])
 
-        bodies, atoms, entropy, support, heavy, stated, total = zip(*parts, strict=True)
+        bodies, atoms, entropy, support, heavy, stated, total, _ = zip(*parts, strict=True)
         return Discretized(
             panels.join(bodies) if isinstance(bodies[0], Panels) else stack(bodies),
             Atoms(*(rows(part, 0.0) for part in zip(*atoms, strict=True))),

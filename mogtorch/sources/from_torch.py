@@ -16,6 +16,7 @@ from torch.distributions import (
     constraints,
 )
 
+from mogtorch.distributions.fitted import FittedDistribution
 from mogtorch.distributions.mixed import Atoms, MixedDistribution
 from mogtorch.errors import InputError
 from mogtorch.sources import discrete
@@ -76,7 +77,14 @@ def _ours(source: MixedDistribution, names: Sequence[str]) -> Discretized:
     for at in share.isnan().nonzero()[:1, 0].tolist():
         raise InputError(f"variable {names[at]!r} has no distribution, since its own fit failed")
     body = source.without_atoms()
-    log_pdf, cdf, icdf = (by_rows(method, shape) for method in (body.log_prob, body.cdf, body.icdf))
+
+    def log_prob(x: Tensor) -> Tensor:
+        logs = body.log_prob(x)
+        if isinstance(body, FittedDistribution) and bool((body.transform.tail_power < 0).any()):
+            return logs.where(body._short_of_pole(x), -math.inf)
+        return logs
+
+    log_pdf, cdf, icdf = (by_rows(method, shape) for method in (log_prob, body.cdf, body.icdf))
     with torch.no_grad():
         hints = icdf(share.new_tensor(HINT_LEVELS).expand(count, -1))
     discretized = integrate(

@@ -77,35 +77,53 @@ def pack(keep: Tensor, *tables: Tensor) -> tuple[Tensor, list[Tensor]]:
     ]
 
 
-def as_counts(weights: Tensor) -> tuple[Tensor, Tensor]:
+class Entries(NamedTuple):
+    """Samples as they were given, `(variables, width)` and padded with NaN. `values` is fresh.
+
+    An entry may stand for several `rows` of one value. Its weight is then the sum of theirs, and
+    `squares` the sum of their squares.
+    """
+
+    values: Tensor
+    weights: Tensor | None = None
+    rows: Tensor | None = None
+    squares: Tensor | None = None
+
+
+def as_counts(
+    weights: Tensor, weight_type: str | None = None, squares: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """Rows of weights as numbers of observations, and which rows already were.
 
-    Whole numbers are counts. Others are relative, and are scaled to Kish's effective sample size.
+    Unless `weight_type` says, whole numbers are counts and others relative. Relative weights are
+    scaled to sum to Kish's effective sample size, `sum(w)**2 / sum(w**2)`.
     """
     counted = (weights == weights.round()).all(1, keepdim=True)
-    relative = weights / weights.amax(1, keepdim=True)
-    relative = relative * relative.sum(1, keepdim=True) / relative.square().sum(1, keepdim=True)
-    return torch.where(counted, weights, relative), counted
+    if weight_type:
+        counted = torch.full_like(counted, weight_type == "counts")
+    largest = weights.amax(1, keepdim=True)
+    relative = weights / largest.where(largest > 0, 1.0)
+    squares = relative.square() if squares is None else squares / largest.square()
+    relative = relative * relative.sum(1, keepdim=True) / squares.sum(1, keepdim=True)
+    return torch.where(counted, weights, relative.nan_to_num(0.0)), counted
 
 
 def sort_points(
-    values: Tensor, weights: Tensor | None, sort_rows: SortRows
+    values: Tensor, weights: Tensor | None, sort_rows: SortRows, occurrences: Tensor | None = None
 ) -> tuple[Points, Tensor]:
     """The distinct values of each row with their summed weights, and how often each occurs.
 
     NaN and values of weight 0 are dropped. `values` is sorted in place, so it must be fresh.
-    Under relative weights, a value occurs as often as it has rows.
+    `occurrences` are the weights, unless they are given.
     """
-    if weights is not None:
-        values = values.masked_fill_(weights == 0, math.nan)
-    values, weights = _sort(values, weights, sort_rows)
     rows, n = values.shape
     ones = values.new_ones(1, n)
-    if weights is not None:
-        weights, counted = as_counts(weights)
-        occurrences = torch.where(counted, weights, ones)
+    if weights is None:
+        values, weights, occurrences = sort_values(values, sort_rows), ones, ones
     else:
-        weights = occurrences = ones
+        order = _order(values.masked_fill_(weights == 0, math.nan))
+        values, weights = values.gather(1, order), weights.gather(1, order)
+        occurrences = weights if occurrences is None else occurrences.gather(1, order)
     own = values.numpy() if devices.is_cpu(values.device) else values
     if n > 1 and bool((own[:, 1:] > own[:, :-1]).all()):  # false with NaN too
         return Points(values, weights, torch.full((rows,), n, device=values.device)), occurrences
@@ -123,22 +141,25 @@ def sort_points(
     return points, points.weights if occurrences is weights else summed(occurrences)
 
 
-def sort_values(values: Tensor) -> Tensor:
-    """Each row of a fresh tensor, NaN last."""
-    return _sort(values, None, np.ndarray.sort)[0]
-
-
-def _sort(
-    values: Tensor, weights: Tensor | None, sort_rows: SortRows
-) -> tuple[Tensor, Tensor | None]:
-    """Sort each row, NaN last. On the CPU NumPy does so several times as fast as PyTorch."""
+def sort_values(values: Tensor, sort_rows: SortRows = np.ndarray.sort) -> Tensor:
+    """Each row of a fresh tensor, NaN last. On the CPU, NumPy sorts faster than PyTorch."""
     if not devices.is_cpu(values.device):
-        values, order = values.sort(1)
-    elif weights is None:
-        sort_rows(values.numpy())
-        return values, None
-    else:
-        # NumPy's fast index sort gives up on rows with NaN.
-        order = torch.from_numpy(torch.where(values.isnan(), math.inf, values).numpy().argsort(1))
-        values = values.gather(1, order)
-    return values, None if weights is None else weights.gather(1, order)
+        return values.sort(1).values
+    sort_rows(values.numpy())
+    return values
+
+
+def _order(values: Tensor) -> Tensor:
+    if not devices.is_cpu(values.device):
+        return values.argsort(1)
+    # NumPy's fast index sort gives up on rows with NaN.
+    return torch.from_numpy(torch.where(values.isnan(), math.inf, values).numpy().argsort(1))
+
+
+def mean_and_std(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Of rows of increasing values, measured in units of their span so that no square overflows."""
+    span = values[:, -1:] - values[:, :1]
+    z = (values - values[:, :1]).div_(span)
+    mean = (weights * z).sum(1, keepdim=True)
+    std = z.sub_(mean).square_().mul_(weights).sum(1, keepdim=True).sqrt()
+    return (values[:, :1] + mean * span).squeeze(1), (std * span).squeeze(1)

@@ -1,6 +1,5 @@
 """Samples in any container, as one table that hands out a few variables at a time."""
 
-import itertools
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -13,10 +12,14 @@ from torch import Tensor
 
 from mogtorch import terminal
 from mogtorch.errors import InputError
-from mogtorch.sources.containers import Array, as_array, as_float64, as_vector, labelled_columns
+from mogtorch.names import is_xarray, labelled_columns, position_names
+from mogtorch.sources import from_xarray
+from mogtorch.sources.containers import Array, as_array, as_float64, as_vector
+from mogtorch.sources.points import Entries
+from mogtorch.sources.sparse import SparseColumns, as_sparse
 
 # One `(n, variables)` matrix, or a vector per variable. A single column is shared by all.
-Columns = Array | list[Array]
+Columns = Array | list[Array] | SparseColumns
 
 CPU = torch.device("cpu")
 # Values that are transposed at a time, so that each line of the cache is read once.
@@ -63,7 +66,19 @@ class Table:
 
     @property
     def _arrays(self) -> list[Array]:
+        if isinstance(self.values, SparseColumns):
+            return [self.values.like]
         return self.values if isinstance(self.values, list) else [self.values]
+
+    @property
+    def widths(self) -> np.ndarray:
+        """How many entries each variable has. The zeros of a sparse one are a single entry."""
+        return self.values.widths if isinstance(self.values, SparseColumns) else self.lengths
+
+    def entries(self, variables: slice, device: torch.device) -> Entries:
+        if isinstance(self.values, SparseColumns):
+            return self.values[:, variables].entries(self.weights, device)
+        return Entries(*self.rows(variables, device))
 
     def rows(self, variables: slice, device: torch.device) -> tuple[Tensor, Tensor | None]:
         """Fresh float64 values, `(variables, n)` and padded with NaN, and their weights."""
@@ -82,11 +97,18 @@ class Table:
         return values, weights
 
 
-def as_table(source: Any, weights: Any = None) -> Table:
+def as_table(source: Any, weights: Any = None, labels: Sequence[str] | None = None) -> Table:
     """Check the shapes and types of `source` and `weights`."""
-    labelled = labelled_columns(source)
+    if is_xarray(source):
+        source, weights, labels = from_xarray.unlabelled(source, None, weights)
+    sparse = as_sparse(source)
+    labelled = labelled_columns(source) if sparse is None else None
     values: Columns
-    if labelled is None:
+    if sparse is not None:
+        values, batch_shape = sparse, tuple(source.shape[1:])
+        names = list(map(str, getattr(source, "columns", position_names(batch_shape or (1,)))))
+        not_numeric = np.zeros(len(names), bool)
+    elif labelled is None:
         array = as_array(source, "source")
         if array.ndim == 0:
             raise InputError("source is a single number; pass samples of shape (n, *batch)")
@@ -106,8 +128,10 @@ def as_table(source: Any, weights: Any = None) -> Table:
             for vector, (_, column) in zip(vectors, labelled, strict=True)
         ]
         batch_shape = (len(names),)
-    check_names(names)
-    if weights is not None:
+    check_names(names := list(labels or names))
+    if weights is not None and sparse is not None:
+        weights = row_weights(weights, len(sparse), ()).T.cpu().numpy()
+    elif weights is not None:
         weights = _read_weights(weights, values, names, batch_shape)
     return Table(tuple(names), batch_shape, values, weights, not_numeric)
 
@@ -118,11 +142,6 @@ def check_names(names: Sequence[str]) -> None:
     if len(set(names)) < len(names):
         repeated = Counter(names).most_common(1)[0][0]
         raise InputError(f"more than one column is named {repeated!r}; give each its own name")
-
-
-def position_names(batch_shape: tuple[int, ...]) -> tuple[str, ...]:
-    """The names of variables that have none: "0", "1", ... or "0,0", "0,1", ..."""
-    return tuple(",".join(map(str, at)) for at in itertools.product(*map(range, batch_shape)))
 
 
 def _read_weights(
@@ -177,6 +196,8 @@ def _transposed(columns: Columns, variables: slice, device: torch.device) -> Ten
         for row, column in zip(padded, chosen, strict=True):
             row[: len(column)] = column
         return torch.from_numpy(padded).to(device)
+    if isinstance(columns, SparseColumns):
+        return torch.from_numpy(columns[:, variables].matrix.T.toarray().astype(float)).to(device)
     part = columns if columns.shape[1] == 1 else columns[:, variables]
     if len(part) == 0:
         return torch.full((part.shape[1], 1), math.nan, dtype=torch.float64, device=device)

@@ -55,6 +55,10 @@ def fit_question(question: Question) -> tuple[Fit, list[str]]:
         except InputError as error:
             cause = str(error).replace(f"variable {question.name!r}", "it")
             raise Faults({"points": _sentence(cause)}) from None
+    if result.status == "constant" and not any(x.prob in (0, 1) for x in question.points):
+        raise Faults(
+            {"points": "It has too few points to give a spread: the values are all equal."}
+        )
     said = (str(own.message).removeprefix("some variables need a look; ") for own in caught)
     return result, [_sentence(text.replace(f": {question.name!r}", "")) for text in said]
 

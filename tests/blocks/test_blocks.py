@@ -157,3 +157,16 @@ def test_a_tall_table_is_summarised_in_passes(monkeypatch, on_dask):
     close(fit.atoms.probs, whole.atoms.probs, 1e-12)
     close(fit.cross_entropy, whole.cross_entropy, 1e-5)
     close(fit.cross_entropy[0], -fit[0].distribution.log_prob(x[:, 0]).mean(), 1e-10)
+
+
+def test_the_frozen_checkpoint_with_notes(tmp_path, monkeypatch):
+    for version in "12":
+        shutil.copytree(ROOT / "tests" / "frozen" / f"checkpoint-v{version}", tmp_path / version)
+    monkeypatch.delattr(run, "fit_samples")
+    x = np.r_[np.arange(200), 1000 + np.arange(200)]
+    assert mt.fit(x, max_size=1, checkpoint=tmp_path / "2").notes == ("poor_fit", "at_max_size")
+    with pytest.raises(mt.InputError, match="infer_bounds has changed"):
+        mt.fit(x, max_size=1, infer_bounds=False, checkpoint=tmp_path / "2")
+    table = {"a": [1, 2.5, 4], "b": [-3, 0.5, 1, 1.5]}
+    with pytest.raises(mt.InputError, match="weight_type has changed"):
+        mt.fit(table, weight_type="relative", checkpoint=tmp_path / "1")

@@ -10,7 +10,7 @@ from scipy import stats
 
 import mogtorch as mt
 from mogtorch.cli import fit as command
-from tests.samples import ROOT, same_fit, untidy
+from tests.samples import ROOT, close, q, same_fit, untidy
 
 WEATHER = ROOT / "examples" / "weather.csv"
 
@@ -141,3 +141,30 @@ def test_help_does_not_load_torch():
     done = subprocess.run(call, capture_output=True, text=True, check=True)
     assert "Fit a mixture" in done.stdout
     assert "torch" not in [line.split("|")[-1].strip() for line in done.stderr.splitlines()]
+
+
+def test_notes_and_bounds_reach_every_output_and_counts_set_the_order(run):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {"long": np.r_[q(4000), 2.6 + q(1000)], "claims": np.exp(q(5000)).clip(max=6)}
+    )
+    table.assign(short=pd.Series(rng.uniform(-1, 1, 15))).to_csv("x.csv", index=False)
+    out = run(
+        "fit", "x.csv", "--max-size", 1, "--report", "r.html", "--table", "t.csv", "-o", "f.json"
+    )[1]
+    page, rows = Path("r.html").read_text(), pd.read_csv("t.csv", index_col="name")
+    for text in out, page:
+        assert all(own in text for own in ("at_max_size", "raise --max-size", "lower 0, upper 6"))
+    assert rows.ks["short"] > rows.ks["long"]
+    assert page.index("<b>long") < page.index("<b>short")
+    assert "at_max_size" in rows.notes["long"]
+    close(rows.bic, mt.load("f.json").bic, rtol=1e-12)
+    assert "upper" not in run("fit", "x.csv", "--no-infer-bounds")[1]
+
+
+def test_survey_weights_are_named_with_the_flag_that_mends_them(run):
+    weights = np.random.default_rng(0).integers(200, 5000, 300)
+    pd.DataFrame({"x": q(300), "w": weights}).to_csv("x.csv", index=False)
+    assert "--weight-type relative" in " ".join(run("fit", "x.csv", "--weights", "w")[1].split())
+    assert "survey" not in run("fit", "x.csv", "--weights", "w", "--weight-type", "relative")[1]
+    assert "takes counts or relative" in run("fit", "x.csv", "--weight-type", "many")[2]

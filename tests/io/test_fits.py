@@ -19,6 +19,8 @@ def everything(fit):
     return (
         *own,
         fit.relative_entropy,
+        fit.ks,
+        fit.bic,
         *fit.assessed,
         fit.mixture.weights,
         fit.mixture.means,
@@ -41,6 +43,7 @@ def test_a_fit_loads_back_exactly(tmp_path, dtype, key):
     assert (loaded.names, loaded.status.tolist()) == (fit.names, fit.status.tolist())
     for ours, theirs in zip(everything(fit), everything(loaded), strict=True):
         torch.testing.assert_close(ours, theirs, atol=0, rtol=0, equal_nan=True)
+    assert (loaded.notes, repr(loaded)) == (fit.notes, repr(fit))
     json.loads((tmp_path / "fit.json").read_text(), parse_constant=pytest.fail)
 
 
@@ -51,6 +54,19 @@ def test_version_1_still_opens():
     quantiles = [2.544117055, 7.0954406997, 0.52169953499, -2.416519103, 7, np.nan]
     close(fit.distribution.icdf(0.9), quantiles, rtol=1e-9)
     assert fit.relative_entropy.isnan().all()
+    assert (fit.notes, fit.ks.isnan().all()) == ([()] * 6, True)
+
+
+def test_version_2_still_opens():
+    fit = mt.load(FROZEN.with_name("fit-v2.json"))
+    assert fit.notes == [("poor_fit", "at_max_size"), ("heavy_tail",), (), ()]
+    assert fit.summary().columns["inferred"].tolist()[2:] == ["lower 0, upper 20", ""]
+    close(
+        fit.distribution.icdf(0.8),
+        [7.7674551937, 1.2776069967, 14.072827444, 0.21341707048],
+        rtol=1e-9,
+    )
+    close(fit.ks, [0.13078497797, 0.032177372417, 0.048242763548, 0.039237027032], rtol=1e-9)
 
 
 def test_version_1_of_other_sources_still_opens():

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from scipy import stats
 
 import mogtorch as mt
@@ -137,3 +138,33 @@ def test_a_spread_that_overflows_is_invalid():
     with pytest.warns(mt.FitWarning, match="double precision"):
         fit = mt.fit([wild, mt.Assessed([1, 2], [0.1, 0.9])])
     assert fit.status.tolist() == ["invalid", "ok"]
+
+
+@pytest.mark.parametrize(
+    ("values", "probs", "lower"),
+    [
+        ([100, 200, 250], [0.99, 0.996, 0.999], 0),
+        ([100, 200, 250], [0.99, 0.996, 0.999], None),
+        ([10, 50, 200, 1000], [0.5, 0.99, 0.999, 0.99999], 0),
+        ([1, 5, 10, 12], [1e-5, 1e-3, 0.5, 0.9], 0),
+        ([5, 10, 11], [0.5, 0.999, 0.99999], None),
+    ],
+)
+def test_tails_are_matched_in_relative_terms(values, probs, lower):
+    d, probs = mt.fit(mt.Assessed(values, probs, lower)).distribution, np.array(probs)
+    close(torch.minimum(d.cdf(values), d.sf(values)), np.minimum(probs, 1 - probs), rtol=0.1)
+
+
+def test_a_tail_that_cannot_be_matched_is_flagged():
+    with pytest.warns(mt.FitWarning, match="tolerance"):
+        fit = mt.fit(mt.Assessed([100, 200, 250], [0.99, 0.996, 0.999], lower=0), max_size=1)
+    assert fit.status == "not_converged"
+
+
+@pytest.mark.parametrize("lower", [None, 0])
+def test_equal_percentiles_are_a_constant_that_spoils_no_other(lower):
+    sure, other = (mt.Assessed(x, [0.1, 0.5, 0.9], lower) for x in ([5, 5, 5], [1, 5, 7]))
+    with pytest.warns(mt.FitWarning, match="constant: 'sure'"):
+        fit = mt.fit({"sure": sure, "other": other})
+    assert fit.status.tolist() == ["constant", "ok"]
+    close(fit["sure"].distribution.icdf([0, 1]), [5, 5])

@@ -9,13 +9,16 @@ import torch
 from mogtorch.backends.interface import Backend, Detail, Grid
 
 
-def load() -> Backend:
-    """One E-step compiles now, so that a broken Numba shows before any work."""
+def load(for_several: bool) -> Backend:
+    """The job's E-step compiles now, so that a broken Numba shows before any work."""
     from mogtorch.backends.numba import bins, em, insertion, multivariate, newton, power, sorting
 
     ones = torch.ones(3, 1, 1, dtype=torch.float64, device="cpu")
     first = torch.zeros(1, dtype=torch.int64, device="cpu")
-    em.e_step(Grid(ones[0], ones[0], ones[0], first + 1), first, ones, Detail.CURVATURE)
+    if for_several:
+        multivariate.multivariate_e_step(ones[:1], ones[:1], ones[0], first, ones.view(1, 1, 1, 3))
+    else:
+        em.e_step(Grid(ones[0], ones[0], ones[0], first + 1), first, ones, Detail.CURVATURE)
     return Backend(
         em.e_step,
         em.em_steps,

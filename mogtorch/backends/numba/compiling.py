@@ -1,6 +1,6 @@
 """How Numba kernels are compiled and run.
 
-Backend are serial and release the GIL; threads come from `mogtorch.threads`. Numba's own pool
+Kernels are serial and release the GIL; threads come from `mogtorch.threads`. Numba's own pool
 would change PyTorch's thread count and is not safe across a fork.
 """
 

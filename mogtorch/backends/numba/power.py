@@ -39,9 +39,13 @@ NEARLY_ZERO = 1e-150
 _RANGE = 1e300
 
 
-def power_slope(log_x: Tensor, weights: Tensor, rows: Tensor, power: Tensor) -> Tensor:
+def power_slope(
+    log_x: Tensor, weights: Tensor, signed: Tensor, rows: Tensor, power: Tensor
+) -> Tensor:
     found, width = power.new_empty(len(rows)), log_x.shape[1]
-    run_rows(_slope, len(rows), width, 2 * (width + LANES), log_x, weights, rows, power, found)
+    run_rows(
+        _slope, len(rows), width, 2 * (width + LANES), log_x, weights, signed, rows, power, found
+    )
     return found
 
 
@@ -52,6 +56,7 @@ def _slope(
     work: np.ndarray,
     log_x: np.ndarray,
     weights: np.ndarray,
+    signed: np.ndarray,
     rows: np.ndarray,
     powers: np.ndarray,
     found: np.ndarray,
@@ -61,17 +66,22 @@ def _slope(
     ys, slopes = at(work, 0), at(work, n + LANES)
     for row in range(first, last):
         logs, shares = at(log_x, rows[row] * n), at(weights, rows[row] * n)
-        power = powers[row] if abs(powers[row]) > NEARLY_ZERO else NEARLY_ZERO
+        right, left = powers[row], powers[row] - 2 * signed[rows[row]]
+        right = right if abs(right) > NEARLY_ZERO else NEARLY_ZERO
+        left = left if abs(left) > NEARLY_ZERO else NEARLY_ZERO
         mean = mean_slope = mean_log = filled(0.0)
         for j in range(0, n, LANES):
             own, weight = load_before(logs, j, n, 0.0), load_before(shares, j, n, 0.0)
-            v = own * power
+            v, inverse = (
+                own * if_below(own, 0.0, left, right),
+                if_below(own, 0.0, 1 / left, 1 / right),
+            )
             grown = exp_less(v, 1.0)
-            y = grown * (1 / power)
+            y = grown * inverse
             series = 1 / 2 + v * (
                 1 / 3 + v * (1 / 8 + v * (1 / 30 + v * (1 / 144 + v * (1 / 840))))
             )
-            direct = (own * (grown + 1.0) - y) * (1 / power)
+            direct = (own * (grown + 1.0) - y) * inverse
             slope = if_below(v * v, SERIES_BELOW**2, own * own * series, direct)
             store(ys, j, y)
             store(slopes, j, slope)

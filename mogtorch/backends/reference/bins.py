@@ -46,7 +46,10 @@ def survey(cumulative: Tensor, bins: int) -> tuple[Tensor, Tensor]:
 
 
 def even_cuts(values: Tensor, cumulative: Tensor, bins: int, logarithmic: bool) -> Tensor:
-    """Cuts that give every bin about the same error, if the density is smooth."""
+    """Cuts of `(variables, n)` values that give each bin of a smooth density the same error.
+
+    A stretch gets bins in proportion to `mass**0.3 * width**0.7`.
+    """
     (rows, width), (index, masses) = values.shape, survey(cumulative, bins)
     steps = torch.arange(bins + 1, dtype=values.dtype, device=values.device)
     posts = values.gather(1, index.expand(rows, -1))
@@ -68,7 +71,11 @@ def even_cuts(values: Tensor, cumulative: Tensor, bins: int, logarithmic: bool) 
 
 
 def clumped(points: Points, ranks: Tensor, cuts: Tensor, full_scan: int) -> Tensor:
-    """The bins that hold a run of values far closer together than the rest of the bin."""
+    """A `(variables, bins)` mask of those that hold a run of values far closer than their others.
+
+    `ranks` are the values' mid-ranks. A variable with more than `full_scan` values is read in
+    steps.
+    """
     values, weights, lengths = points
     rows, width = values.shape
     first, last = bin_ends(cuts, width)

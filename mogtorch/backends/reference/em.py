@@ -84,8 +84,8 @@ def _of_tile(
 def m_step(parameters: Tensor, sums: Tensor) -> Tensor:
     """The M-step, equations 12 and 13: each component takes the moments of its share of the points.
 
-    With r its responsibilities, the weight is `E[r]`, the mean `E[r y] / E[r]`, and the variance
-    `E[r (y - mean)**2] / E[r]`, but no std goes below its floor. `sums`, `(6, rows, m)`, holds
+    With S = `sums`, `(6, rows, m)`, the weight becomes `S0`, the mean moves by `std S1 / S0`, and
+    the std is multiplied by `sqrt(S2 / S0 - (S1 / S0)**2)`, but stays above its floor. S holds
     moments about the current means, so that the variance never comes from subtracting two large
     numbers.
     """

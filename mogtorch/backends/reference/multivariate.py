@@ -13,11 +13,12 @@ from mogtorch.backends.reference.em import LOG_NEGLIGIBLE
 def multivariate_e_step(
     z: Tensor, log_min_std: Tensor, weights: Tensor, rows: Tensor, coefficients: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The log-likelihoods, `(rows, starts)`, and each component's weighted sums of the features.
+    """The log-likelihoods, `(rows, starts)`, and the sums, `(rows, starts, m, features + k)`.
 
-    `z` is `(groups, d, n)`, `log_min_std` is `(groups, k, n)` and `weights` is `(groups, n)`. The
-    features are 1, then z, then z[i] z[j] for i <= j, which `coefficients`, `(rows, starts, m,
-    features)`, multiply to give each log density. The sums of `log_min_std` follow theirs.
+    `rows` picks from `z`, `(groups, d, n)`, and from `weights`, `(groups, n)`. The features are 1,
+    z, and z[i] z[j] for i <= j. `coefficients`, `(rows, starts, m, features)`, multiply them to
+    give each log density. `log_min_std`, `(groups, k, n)`, is summed last; k is 0 for constant
+    floors.
     """
     _, starts, m, used = coefficients.shape
     total = z.new_zeros(len(rows), starts)

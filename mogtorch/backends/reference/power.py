@@ -26,12 +26,17 @@ def gaussian_loss(log_determinant: Tensor, log_slope: Tensor) -> Tensor:
 
 
 def power_slope(
-    log_x: Tensor, weights: Tensor, rows: Tensor, power: Tensor, drop: Tensor | None = None
+    log_x: Tensor, weights: Tensor, signed: Tensor, rows: Tensor, power: Tensor
 ) -> Tensor:
-    """The gradient of equation 9 for some rows, each at its own power."""
+    """The gradient of equation 9 for some `rows` of `(variables, n)` points, each at its power.
+
+    `signed`, `(variables,)`, marks those that take Yeo-Johnson's power.
+    """
+    log_x = log_x[rows]
+    drop = 2.0 * (signed[rows, None] & (log_x < 0))
     with torch.enable_grad():
         power = power.detach().requires_grad_()
-        loss = power_loss(power, log_x[rows], weights[rows], None if drop is None else drop[rows])
+        loss = power_loss(power, log_x, weights[rows], drop)
         return torch.autograd.grad(loss.sum(), power)[0]
 
 

@@ -22,13 +22,12 @@ from mogtorch.distributions.shaped import ShapedMixture
 from mogtorch.errors import InputError
 from mogtorch.fitting.batching import fitted_distribution
 from mogtorch.fitting.estimates import Estimates
-from mogtorch.names import about
+from mogtorch.names import about, position_names
 from mogtorch.results import Result
 from mogtorch.sources import from_scipy, from_torch
 from mogtorch.sources.assessed import Assessed
 from mogtorch.sources.batch import read_batch
 from mogtorch.sources.histogram import Histogram
-from mogtorch.sources.table import position_names
 
 SELECTOR = ".selector"
 

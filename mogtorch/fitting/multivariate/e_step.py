@@ -14,7 +14,7 @@ from mogtorch.backends.reference.multivariate import share_out, tiles
 from mogtorch.distributions.gaussians import LOG_SQRT_2PI
 from mogtorch.fitting.multivariate.preprocess import TransformedGroups
 
-# Up to this many variables, a pass is linear in their products.
+# Up to this many variables, the E-step works on their pairwise products.
 FEW_VARIABLES = 10
 
 
@@ -39,7 +39,8 @@ class Moments(NamedTuple):
     log_min_std: Tensor
 
 
-# From some rows and their mixtures. One that is not positive definite has an infinite loss.
+# From some groups and their mixtures to `Moments`. A start whose covariance is not positive
+# definite gets an infinite loss.
 GroupEStep = Callable[[Tensor, Mixtures], Moments]
 
 
@@ -51,6 +52,7 @@ def e_step_for(data: TransformedGroups, backend: Backend) -> GroupEStep:
 def _by_products(
     data: TransformedGroups, backend: Backend, rows: Tensor, mixtures: Mixtures
 ) -> Moments:
+    """With precision K, a log density is `height + z'K mean - z'K z / 2`: linear in 1, z, z z'."""
     log_weights, means, covariances = mixtures
     d = means.shape[3]
     i, j = torch.triu_indices(d, d, device=means.device)
@@ -73,7 +75,7 @@ def _by_products(
 
 
 class PatternEStep:
-    """Rows with the same variables missing share one precision matrix K for each component.
+    """Observations that lack the same variables share one precision K for each component.
 
     With u = K (x - mean), the missing values' expectation is `mean + S u`, and their covariance is
     `S - S K S`, where S is the component's.
@@ -128,8 +130,8 @@ class PatternEStep:
             first += weighted.sum(-2)
             counts = shares.sum(-1, keepdim=True) if alike else shares
             second += weighted.mT @ u - (counts.unsqueeze(-2) @ own.flatten(-2)).view_as(second)
-            own_marks = data.log_min_std.expand_as(data.z)[rows, None, :, points]
-            log_min_std += shares @ own_marks.mT
+            min_stds = data.log_min_std.expand_as(data.z)[rows, None, :, points]
+            log_min_std += shares @ min_stds.mT
         mass = mass.clamp(min=TINY)
         shift = (covariances @ (first / mass.unsqueeze(-1)).unsqueeze(-1)).squeeze(-1)
         spread = covariances + covariances @ (second / mass[..., None, None]) @ covariances

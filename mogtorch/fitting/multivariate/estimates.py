@@ -13,14 +13,15 @@ from mogtorch.distributions.transform import PowerTransform
 from mogtorch.fitting.multivariate.e_step import Mixtures
 from mogtorch.fitting.multivariate.preprocess import Groups
 from mogtorch.fitting.status import Outcome
-from mogtorch.sources.table import position_names
+from mogtorch.names import position_names
 
 
 class GroupEstimates(NamedTuple):
-    """A row for each group. `power` to `constants` are `(groups, d)`; the last three have m first.
+    """A row for each group. `power` to `constants` are `(groups, d)`.
 
+    `weights` is `(groups, m)`, `means` `(groups, m, d)` and `factors` `(groups, m, d, d)`.
     Components are sorted by the first variable's mean. Unused ones have weight 0, and a failed
-    group's weights are NaN.
+    group's are NaN.
     """
 
     outcome: Tensor

@@ -26,14 +26,18 @@ from mogtorch.fitting.selection.search import (
     best_starts,
 )
 from mogtorch.fitting.status import Outcome
-from mogtorch.fitting.univariate.checks import MEAN_NODES, MEAN_TOLERANCE
 
 # A chosen mixture goes on until a cycle gains less than this for each observation. It has failed
 # to converge if, at the last cycle, one more would still gain over `SEARCH_NATS` in all.
 FINAL_GAIN = 1e-10
 FINAL_SQUAREM_CYCLES = 300
-# A row of data is worth this many times less compiled code than a point of a coreset.
+# In deciding whether Numba pays, this many observations count as one point of a coreset.
 ROWS_PER_POINT = 10
+
+
+# How far a fit's mean may be from the sample's, in sample stds, and the nodes that tell.
+MEAN_DRIFT = 0.5
+MEAN_NODES = 49
 
 
 class Effort(NamedTuple):
@@ -59,11 +63,14 @@ def fit_groups(
     """`read` gives some groups' values, `(groups, d, n)`, and weights. Bounds are `(groups, d)`."""
     count, d = bounds[0].shape
     backend = backends.choose(
-        job.backend, job.device, count * n * (d <= FEW_VARIABLES) // ROWS_PER_POINT
+        job.backend,
+        job.device,
+        count * n * (d <= FEW_VARIABLES) // ROWS_PER_POINT,
+        multivariate=True,
     )
 
     def fit(block: slice) -> GroupEstimates:
-        groups = preprocess(*read(block), bounds[0][block], bounds[1][block])
+        groups = preprocess(*read(block), bounds[0][block], bounds[1][block], options.weight_type)
         result = blank(groups, options.max_size)
         # Groups that take different paths go apart, so that none depends on its neighbours.
         thorough = (groups.count <= FEW_OBSERVATIONS) | (options.size is not None)
@@ -218,6 +225,6 @@ def _mean_is_off(groups: Groups, result: GroupEstimates) -> Tensor:
         weights /= weights.sum(2, keepdim=True)
         mean = (weights * values).sum(2)
         std = (weights * (values - mean.unsqueeze(2)) ** 2).sum(2).sqrt()
-        near = ((fitted - mean).abs() <= MEAN_TOLERANCE * std) | result.power[off].isnan()
+        near = ((fitted - mean).abs() <= MEAN_DRIFT * std) | result.power[off].isnan()
         off[off.clone()] = ~near.all(1)
     return off

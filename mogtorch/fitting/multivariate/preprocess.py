@@ -12,17 +12,18 @@ from mogtorch.fitting.preprocess.transformed import FLOOR
 from mogtorch.fitting.status import Outcome, judge
 from mogtorch.sources.points import as_counts, sort_values
 
-# No std is below this share of its variable's spread, where the passes would run out of digits.
+# No std is below this share of its variable's spread, where the E-step would run out of digits.
 LEAST_STD = 1e-5
 # A variable is rounded if fewer than this share of its values are distinct.
 ROUNDED = 0.9
 
 
 class Groups(NamedTuple):
-    """`values` is `(groups, d, n)`, and `weights`, `(groups, n)`, sum to 1.
+    """`values` and `observed` are `(groups, d, n)`, and `weights`, `(groups, n)`, sum to 1.
 
-    A missing value is replaced by its variable's median. The others are `(groups, d)`, but for
-    `quartiles`, `(groups, d, 5)`, and the last two. `step` is 0 unless the values are rounded.
+    A missing value is replaced by its variable's median. `quartiles` is `(groups, d, 5)`, `count`
+    and `outcome` are by group, and the others `(groups, d)`. `step` is 0 unless the values are
+    rounded.
     """
 
     values: Tensor
@@ -66,11 +67,17 @@ class TransformedGroups(NamedTuple):
     offset: Tensor
 
 
-def preprocess(values: Tensor, weights: Tensor | None, lower: Tensor, upper: Tensor) -> Groups:
+def preprocess(
+    values: Tensor,
+    weights: Tensor | None,
+    lower: Tensor,
+    upper: Tensor,
+    weight_type: str | None = None,
+) -> Groups:
     """A row with no value, or with no weight, counts for nothing."""
     observed = ~values.isnan()
     weights = observed.any(1).double() * (1 if weights is None else weights)
-    weights = as_counts(weights)[0].nan_to_num(0.0)
+    weights = as_counts(weights, weight_type)[0]
     count, unused = weights.sum(1), (weights == 0).unsqueeze(1)
     observed &= ~unused
     ordered = sort_values(values.where(observed, math.nan).flatten(0, 1)).view_as(values)

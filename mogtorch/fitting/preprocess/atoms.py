@@ -1,39 +1,96 @@
 """Which values are point masses."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mogtorch.fitting.options import Options
+from mogtorch.fitting.preprocess.support import ENOUGH_FOR_A_BOUND
 from mogtorch.sources.points import Points
 
-# A variable with at most HANDFUL values, each seen at least MANY times, is all atoms.
-HANDFUL = 12
-MANY = 5
+# A variable is a list of values, and all atoms, if it has at most LONGEST_LIST, seen MANY times on
+# average, and passes the tests of `_is_list`.
+FEW_VALUES, HANDFUL, LONGEST_LIST = 5, 12, 64
+MANY, VERY_MANY = 5, 20
+# The share of observations whose value is seen once estimates the share of new values (Good 1953).
+UNSEEN = 0.03
+# Counts fall away from a wall if the value there is at least this share as frequent as any.
+WALL = 0.25
+# Values that are closer than this share of the span differ by floating-point rounding.
+TWINS = 1e-6
 # Otherwise an atom is RATIO times as frequent as its neighbours, by more than chance allows: its
-# Poisson deviance exceeds EVIDENCE * log(n), the penalty that BIC puts on three parameters.
+# Poisson deviance exceeds EVIDENCE * log(n), a little over BIC's penalty for a place and a mass.
 RATIO = 3
-EVIDENCE = 1.5
+EVIDENCE = 1.2
 # Among the NEIGHBOURS to each side, a median count up to RARE marks a continuous stretch.
 NEIGHBOURS = 5
 RARE = 2
 # Only the strongest are kept, so that the result stays small.
 MAX_ATOMS = 32
+# Values hardly repeat if at most this share of them does.
+STRAY_TIES = 0.05
 
 
 def find_atoms(
-    points: Points, occurrences: Tensor, lower: Tensor, upper: Tensor, powered: bool
+    points: Points, occurrences: Tensor, bounds: tuple[Tensor, Tensor], options: Options
 ) -> Tensor:
-    """A mask of the points that are atoms. `powered` says that a power may follow."""
-    occurrences = occurrences.expand_as(points.values)
-    few = (points.lengths <= HANDFUL) & ((occurrences >= MANY).sum(1) == points.lengths)
-    found = few.unsqueeze(1) | _stand_out(occurrences)
-    if powered:
+    """A mask of the points that are atoms. A bound is NaN where none was given."""
+    values, occurrences = points.values, occurrences.expand_as(points.values)
+    lower, upper = (bound.unsqueeze(1) for bound in bounds)
+    listed = _is_list(points, occurrences).unsqueeze(1)
+    found = listed | _stand_out(occurrences) | _piled_at_ends(points, occurrences)
+    if options.power is not None:
         # No power reaches its own bound, so a value there can only be an atom. The bound 0 is
-        # our guess and not the user's, and it takes a repeat to confirm it.
-        found |= (points.values == lower.unsqueeze(1)) | (points.values == upper.unsqueeze(1))
-        zeros = (points.values[:, 0] == 0) & (occurrences[:, 0] > 1)
-        found[:, 0] |= zeros & lower.isinf() & upper.isinf()
+        # our guess and not the user's, and it takes a repeat or many values to confirm it.
+        zero = (values[:, :1] == 0) & ~lower.isfinite()
+        repeated = (occurrences[:, :1] > 1) & ~upper.isfinite()
+        plain = lower.isnan() & (points.totals >= ENOUGH_FOR_A_BOUND).unsqueeze(1)
+        found[:, :1] |= zero & (repeated | (plain & options.infers_bounds))
+    if options.size:  # a size that was asked for needs values to fit
+        left = ((occurrences > 0) & ~found).sum(1, keepdim=True)
+        found &= left >= max(2, options.size)
+    if options.power is not None:
+        found |= (values == lower) | (values == upper)
     return found
+
+
+def _is_list(points: Points, occurrences: Tensor) -> Tensor:
+    """Whether a variable is confined to the values that were seen.
+
+    New values must be rare, and it must not look like a smooth hill that was rounded. That fills
+    every step between frequent values, and has rare values in both tails.
+    """
+    lengths, counts = points.lengths, occurrences[:, :LONGEST_LIST]
+    if bool((lengths > LONGEST_LIST).all()):
+        return lengths < 0
+    values, total, most = points.values[:, :LONGEST_LIST], counts.sum(1), counts.amax(1)
+    gaps, span = pad(values.diff(dim=1), (0, 1)), values[:, -1] - values[:, 0]
+    steps = gaps.where(gaps > TWINS * span.unsqueeze(1), math.inf).sort(1).values
+    step = steps.gather(1, steps.isfinite().sum(1, keepdim=True) // 4)  # the lower quartile
+    # Where most steps are empty, one frequent value says nothing of how many others are to come.
+    filled = 2 * lengths * step[:, 0] >= span
+    complete = (counts == 1).sum(1) <= (UNSEEN * (total - most * ~filled)).clamp(min=2)
+
+    frequent = counts.minimum(counts.roll(-1, 1)) >= RATIO
+    has_holes = 3 * ((gaps > 1.5 * step) & frequent).sum(1) >= lengths
+    ends = pad((lengths - 1).clamp(0, counts.shape[1] - 1).unsqueeze(1), (1, 0))
+    has_wall = counts.gather(1, ends).amax(1) >= WALL * most
+    none_rare = (counts >= MANY).sum(1) == lengths
+    short = (lengths <= FEW_VALUES) | ((lengths <= HANDFUL) & (has_wall | none_rare))
+    even = none_rare & has_wall & (lengths <= MAX_ATOMS) & (total >= VERY_MANY * lengths)
+    listed = (lengths <= LONGEST_LIST) & (total >= MANY * lengths)
+    return listed & complete & (short | has_holes | even)
+
+
+def _piled_at_ends(points: Points, occurrences: Tensor) -> Tensor:
+    """A cap or a floor: the greatest or least value, if it repeats where others hardly do."""
+    ends = pad((points.lengths - 1).clamp(min=0).unsqueeze(1), (1, 0))
+    counts, others = occurrences.gather(1, ends), (points.lengths - 2).unsqueeze(1)
+    repeats = occurrences.sum(1, keepdim=True) - counts.sum(1, keepdim=True) - others
+    piled = (counts >= RATIO) & (others >= ENOUGH_FOR_A_BOUND) & (repeats <= STRAY_TIES * others)
+    return torch.zeros_like(occurrences, dtype=torch.bool).scatter_(1, ends, piled)
 
 
 def _stand_out(occurrences: Tensor) -> Tensor:

@@ -27,6 +27,8 @@ class Data(Protocol):
     heaped: Tensor
     # The lowest loss that any model can have, or -inf if unknown.
     least_loss: Tensor
+    # The sample size by which a fit's moments are judged; NaN where they are not.
+    sample_size: Tensor
     # The most that a coreset may misjudge a loss. What the fit loses by that is smaller still.
     tolerance: float
 
@@ -40,3 +42,6 @@ class Data(Protocol):
 
     def curve(self, points: int) -> Curve:
         """About that many points on the CDF of each continuous part."""
+
+    def curve_near(self, ranks: Tensor) -> Curve:
+        """Points on the same CDFs that show any gap from a fit near the `(variables, k)` ranks."""

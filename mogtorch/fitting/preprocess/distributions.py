@@ -10,7 +10,8 @@ from torch.nn.functional import pad
 from mogtorch.distributions.mixed import Atoms
 from mogtorch.fitting.estimates import Estimates, without_components
 from mogtorch.fitting.losses import cross_entropy, log_cell_mass
-from mogtorch.fitting.options import Options, Tradeoff
+from mogtorch.fitting.notes import Flag
+from mogtorch.fitting.options import Options, Tradeoff, or_infinite
 from mogtorch.fitting.preprocess.atoms import HANDFUL
 from mogtorch.fitting.preprocess.coreset import COARSEST, Coreset
 from mogtorch.fitting.preprocess.data import Data
@@ -21,7 +22,7 @@ from mogtorch.sources.panels import LOG_NOTHING, Panels
 from mogtorch.sources.points import Points, compact, half_steps
 
 # A distribution counts as a sample this large, which sets the effort and the tolerance of the
-# search; the second is for a fixed size.
+# search; the second is for a fixed size. An assessment of far tails counts as a larger one.
 NOMINAL_COUNT = 4000.0
 PRECISE_COUNT = 1e7
 # No mixture of Gaussians can follow an infinite variance, so this much of each tail is cut.
@@ -45,7 +46,7 @@ class PanelData:
         self.panels, self.least_loss, self.share, self.estimates = panels, entropy, share, before
         self.first_resolution = torch.full_like(before.size, COARSEST)
         self.full_resolution = self.first_resolution * MAX_SPLIT * (share > 0)
-        self.heaped = share < 0
+        self.heaped, self.sample_size = share < 0, torch.full_like(share, math.nan)
         # A refined panel has nodes nearer its ends than it has now.
         self.ends = panels.substitution.to_x(panels.extent())
 
@@ -63,6 +64,9 @@ class PanelData:
     def curve(self, points: int) -> Curve:
         return Curve(*self.panels.curve(max(1, points // 16)))
 
+    def curve_near(self, ranks: Tensor) -> Curve:
+        return self.curve(8 * ranks.shape[1])
+
     def _points(self, rows: Tensor, split: int) -> Points:
         values, masses = self.panels.take(rows).nodes(split)
         centre = values.gather(1, masses.argmax(1, keepdim=True))
@@ -78,7 +82,7 @@ def bounds_of(
     source: Discretized, kind: str, given: tuple[Tensor, Tensor], options: Options
 ) -> tuple[Tensor, Tensor]:
     """The user's bounds where there are any, and otherwise the support's."""
-    lower, upper = given
+    lower, upper = given = or_infinite(*given)
     if options.power is None and kind != "assessed":
         return given
     least, most = source.support.unbind(1)
@@ -88,6 +92,8 @@ def bounds_of(
 def to_data(source: Discretized, bounds: tuple[Tensor, Tensor], options: Options) -> Data:
     lower, upper = bounds
     count = torch.full_like(source.entropy, PRECISE_COUNT if options.size else NOMINAL_COUNT)
+    if source.slack is not None:
+        count = count.maximum(NOMINAL_COUNT / source.slack.amin(1))
     if isinstance(options.criterion, Tradeoff):
         count = count.clamp(min=options.criterion.n)
     elif isinstance(options.criterion, str) and source.total is not None:
@@ -113,9 +119,14 @@ def to_data(source: Discretized, bounds: tuple[Tensor, Tensor], options: Options
     )
     atoms = Atoms(atoms.values, atoms.probs * ~beyond.unsqueeze(1))
     before = without_components(outcome, count, atoms, lower, upper, options.max_size)
-    return PanelData(
+    data = PanelData(
         panels, source.entropy.where(~source.heavy, -math.inf), source.share * ~beyond, before
     )
+    if isinstance(options.criterion, Tradeoff) and source.slack is None:
+        data.sample_size = torch.full_like(count, options.criterion.n).where(
+            ~source.heavy, math.nan
+        )
+    return data
 
 
 def completed(found: Estimates, source: Discretized, kind: str) -> Estimates:
@@ -133,6 +144,8 @@ def completed(found: Estimates, source: Discretized, kind: str) -> Estimates:
         cross_entropy=loss,
         relative_entropy=gap.where((gap >= 0) | (gap < -QUADRATURE_ERROR), gap - gap.detach()),
     )
+    heavy = found.has(Flag.HEAVY_TAIL) | (source.heavy & (found.size > 0))
+    found = found.flagged(Flag.HEAVY_TAIL, heavy).with_ks(found.ks)
     if kind != "assessed" or source.stated is None:
         return found
     return found._replace(assessed_values=source.stated.values, assessed_probs=source.stated.probs)
@@ -151,7 +164,7 @@ def _discrete_data(
     lower, upper = (bound.unsqueeze(1) for bound in bounds)
     beyond = (values[:, :1] < lower) | (values[:, -1:] > upper)
     if isinstance(options.atoms, str):
-        is_atom = ((masses > LEAST_ATOM).sum(1, keepdim=True) <= HANDFUL).expand_as(values)
+        is_atom = ((masses > LEAST_ATOM).sum(1, keepdim=True) <= HANDFUL) & (not options.size)
         is_atom = is_atom | (values == lower) | (values == upper)
     else:
         is_atom = torch.isin(values, values.new_tensor(options.atoms))

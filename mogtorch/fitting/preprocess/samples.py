@@ -6,23 +6,37 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mogtorch.backends.interface import Backend
 from mogtorch.backends.reference import REFERENCE
 from mogtorch.distributions.mixed import Atoms
 from mogtorch.fitting.estimates import Estimates, without_components
-from mogtorch.fitting.options import Options
+from mogtorch.fitting.notes import Flag
+from mogtorch.fitting.options import Options, or_infinite
 from mogtorch.fitting.preprocess.atoms import find_atoms
 from mogtorch.fitting.preprocess.coreset import COARSEST, FINER, Coreset, make_coreset
+from mogtorch.fitting.preprocess.support import inferred_bounds
 from mogtorch.fitting.status import Outcome, judge
 from mogtorch.sources.discretized import Curve
-from mogtorch.sources.points import Points, SortRows, compact, sort_points, stack
+from mogtorch.sources.points import (
+    Entries,
+    Points,
+    SortRows,
+    as_counts,
+    compact,
+    half_steps,
+    sort_points,
+    stack,
+)
 
-# Up to this many values, a variable starts from the coarsest. From there, the coreset grows with
+# Up to this many values, a variable starts from the coarsest coreset. From there, it grows with
 # the square root of their number, since more observations can tell smaller differences apart.
 COARSEST_UP_TO = 16_384
 # Data is heaped if it has atoms and its other values, too, occur this often on average.
 HEAPED = 1.1
+# A survey has at least this many rows, each of which stands for this many people on average.
+SURVEY_ROWS, SURVEY_WEIGHT = 30, 20
 
 
 class Preprocessed(NamedTuple):
@@ -33,34 +47,59 @@ class Preprocessed(NamedTuple):
 
 
 def preprocess(
-    values: Tensor,
-    weights: Tensor | None,
-    bounds: tuple[Tensor, Tensor],
-    options: Options,
-    sort_rows: SortRows,
+    entries: Entries, bounds: tuple[Tensor, Tensor], options: Options, sort_rows: SortRows
 ) -> Preprocessed:
-    """Sort some variables, `(variables, n)`, judge them, and set their atoms aside."""
-    return set_apart(*sort_points(values, weights, sort_rows), bounds, options)
+    """Sort some variables, judge them, and set their atoms aside."""
+    values, weights, rows, squares = entries
+    if weights is None:
+        return set_apart(*sort_points(values, rows, sort_rows), bounds, options)
+    rows = (weights > 0).double() if rows is None else rows
+    weights, counted = as_counts(weights, options.weight_type, squares)
+    # Under relative weights, a value occurs as often as it has rows.
+    points, occurrences = sort_points(values, weights, sort_rows, weights.where(counted, rows))
+    return set_apart(points, occurrences, bounds, options, rows.sum(1) * counted[:, 0])
 
 
 def set_apart(
-    points: Points, occurrences: Tensor, bounds: tuple[Tensor, Tensor], options: Options
+    points: Points,
+    occurrences: Tensor,
+    bounds: tuple[Tensor, Tensor],
+    options: Options,
+    counted_rows: Tensor | None = None,
 ) -> Preprocessed:
-    """The same, for values that are sorted and distinct."""
-    count = points.totals
-    outcome = judge(points.lengths, points.values[:, 0], points.values[:, -1], *bounds)
+    """The same, for values that are sorted and distinct. A bound is NaN where none was given.
+
+    `counted_rows` is each variable's number of rows, where their weights were taken as counts.
+    """
+    count, rest, given = points.totals, points, or_infinite(*bounds)
+    outcome = judge(points.lengths, points.values[:, 0], points.values[:, -1], *given)
     atoms = Atoms(count.new_zeros(len(count), 0), count.new_zeros(len(count), 0))
     is_atom = _atom_mask(points, occurrences, bounds, options)
     if is_atom is not None or bool((outcome != Outcome.OK).any()):
         usable = (points.weights > 0) & (outcome < Outcome.EMPTY).unsqueeze(1)
-        rest = usable if is_atom is None else usable & ~is_atom
-        rest = rest & (rest.sum(1, keepdim=True) > 1)  # a single value has no spread to fit
-        found = compact(points.values, points.weights / count.unsqueeze(1), usable & ~rest)
-        atoms = Atoms(found.values, found.weights)
-        points = compact(points.values, points.weights, rest)
-    return Preprocessed(
-        points, without_components(outcome, count, atoms, *bounds, options.max_size)
-    )
+        kept = usable if is_atom is None else usable & ~is_atom
+        kept = kept & (kept.sum(1, keepdim=True) > 1)  # a single value has no spread to fit
+        atoms = Atoms(
+            *compact(points.values, points.weights / count.unsqueeze(1), usable & ~kept)[:2]
+        )
+        rest = compact(points.values, points.weights, kept)
+    if options.infers_bounds:
+        bounds = inferred_bounds(points, rest, bounds)
+    found = without_components(outcome, count, atoms, *or_infinite(*bounds), options.max_size)
+    found = found.flagged(Flag.INFERRED_LOWER, given[0].isinf())
+    found = found.flagged(Flag.INFERRED_UPPER, given[1].isinf())
+    if counted_rows is not None and options.weight_type is None:
+        surveyed = _like_a_survey(points, counted_rows) & (rest.lengths > 0)
+        found = found.flagged(Flag.SURVEY_WEIGHTS, surveyed)
+    return Preprocessed(rest, found)
+
+
+def _like_a_survey(points: Points, rows: Tensor) -> Tensor:
+    """Many rows with large weights, and no frequency table, which lists even steps once each."""
+    gaps = pad(points.values.diff(dim=1), (0, 1))
+    even = (gaps > 0) & (gaps < 1.01 * 2 * half_steps(points).unsqueeze(1))
+    tabulated = (rows == points.lengths) & (2 * even.sum(1) >= points.lengths)
+    return (rows >= SURVEY_ROWS) & (points.totals >= SURVEY_WEIGHT * rows) & ~tabulated
 
 
 def _atom_mask(
@@ -73,10 +112,10 @@ def _atom_mask(
         # The user's 0.1 also means the nearest float32, which is what such data holds.
         listed = torch.cat([listed, listed.float().double()])
         return torch.isin(values, listed) if options.atoms else None
-    on_bound = (values[:, 0] == bounds[0]) | (values[:, -1] == bounds[1])
+    on_bound = (values[:, 0] == bounds[0].nan_to_num(0.0)) | (values[:, -1] == bounds[1])
     if not bool((occurrences.amax() > 1) | on_bound.any()):
         return None
-    found = find_atoms(points, occurrences, *bounds, powered=options.power is not None)
+    found = find_atoms(points, occurrences, bounds, options)
     return found if bool(found.any()) else None
 
 
@@ -95,6 +134,7 @@ class SampleData:
         levels = (lengths.double() / COARSEST_UP_TO).log2() / (2 * math.log2(FINER))
         self.first_resolution = COARSEST * FINER ** levels.ceil().clamp(min=0).long()
         self.heaped = (self.share < 1) & (totals > HEAPED * lengths)
+        self.sample_size = totals
         self.least_loss = torch.full_like(totals, -math.inf)
 
     def widths(self, resolution: Tensor) -> Tensor:
@@ -135,4 +175,29 @@ class SampleData:
             after = (index + 1).clamp(max=values.shape[1] - 1)
             middles = (values.gather(1, index) + values.gather(1, after)) / 2
             parts.append((middles, cumulative.expand_as(values).gather(1, index)))
+        return Curve(*map(torch.cat, zip(*parts, strict=True)))
+
+    def curve_near(self, ranks: Tensor) -> Curve:
+        """The foot and the top of the steps at these ranks, `(variables, k)`.
+
+        A value that repeats was rounded, so its step runs halfway to its neighbours.
+        """
+        parts, sizes = [], [len(points.values) for points in self.tiles]
+        for (values, weights, lengths), own in zip(self.tiles, ranks.split(sizes), strict=True):
+            cumulative, last = weights.cumsum(1), (lengths - 1).clamp(min=0).unsqueeze(1)
+            total = cumulative[:, -1:]
+            index = torch.searchsorted(cumulative.squeeze(0), own * total).minimum(last)
+            before, x, after = (
+                values.gather(1, (index + k).clamp(min=0).minimum(last)) for k in (-1, 0, 1)
+            )
+            top, weight = (
+                table.expand_as(values).gather(1, index) for table in (cumulative, weights)
+            )
+            half = 0.5 * (weight > 1.5)
+            down, up = (
+                (x - before).where(index > 0, after - x),
+                (after - x).where(index < last, x - before),
+            )
+            places = torch.cat([x - half * down, x + half * up], 1)
+            parts.append((places, torch.cat([top - weight, top], 1) / total))
         return Curve(*map(torch.cat, zip(*parts, strict=True)))

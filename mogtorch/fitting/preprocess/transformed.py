@@ -9,12 +9,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mogtorch.backends.interface import Backend, Grid
-from mogtorch.distributions.fitted import FittedDistribution
-from mogtorch.distributions.mixed import Atoms
-from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.distributions.transform import PowerTransform
+from mogtorch.fitting.components import Components
 from mogtorch.fitting.preprocess.coreset import Coreset
-from mogtorch.fitting.preprocess.power import PowerRange, fit_transform
+from mogtorch.fitting.preprocess.power import PowerRange, fit_transform, lighter_powers
+from mogtorch.sources.points import mean_and_std
 
 # The smallest std, in units of the local spacing of the values. Any lower, and a component can
 # sit on one value of rounded data; any higher costs accuracy.
@@ -46,20 +45,36 @@ class TransformedData(NamedTuple):
 
 
 def transform_data(
-    backend: Backend, coreset: Coreset, allowed: PowerRange, both: bool
+    backend: Backend,
+    coreset: Coreset,
+    allowed: PowerRange,
+    both: bool,
+    strict: Tensor | None = None,
 ) -> TransformedData:
     """Rows for the variables' own scales, then rows for their best powers: equations 6 to 9.
 
-    A variable that can take a power gets its own scale too only if `both`.
+    A variable that can take a power gets its own scale too only if `both`, and lighter powers
+    if it is marked `strict`.
     """
     (values, counts, lengths), widths, _ = coreset
     count = counts.sum(1)
     weights = counts / count.unsqueeze(1)
     can = allowed.low <= allowed.high
     powered, plain = can.nonzero().squeeze(1), (~can | both).nonzero().squeeze(1)
-    variable = torch.cat([plain, powered])
-
     power = fit_transform(backend, values[powered], weights[powered], allowed.take(powered))
+    if strict is not None and len(again := strict[powered].nonzero().squeeze(1)):
+        lighter = lighter_powers(power.power[again]).clamp(
+            *(x[powered[again], None] for x in allowed[3:5])
+        )
+        rows = torch.cat(
+            [
+                torch.arange(len(powered), device=again.device),
+                again.repeat_interleave(lighter.shape[1]),
+            ]
+        )
+        powers = torch.cat([power.power, lighter.flatten()])
+        powered, power = powered[rows], power.take(rows).with_power(powers)
+    variable = torch.cat([plain, powered])
     identity = (count + math.nan, torch.ones_like(count), allowed.lower, allowed.upper)
     pairs = zip(identity, power.parameters, strict=True)
     transform = PowerTransform(*(torch.cat([own[plain], other]) for own, other in pairs))
@@ -97,29 +112,12 @@ def transform_data(
     )
 
 
-def distribution_of(
-    transformed: TransformedData, rows: Tensor, parameters: Tensor
-) -> FittedDistribution:
+def components_of(data: TransformedData, rows: Tensor, parameters: Tensor) -> Components:
     """Mixtures on some rows' grids, as distributions in original units."""
     log_weights, means, log_stds = parameters
-    centre, spread = transformed.centre[rows].unsqueeze(1), transformed.spread[rows].unsqueeze(1)
-    mixture = GaussianMixture(
-        log_weights.softmax(1),
-        centre + spread * means,
-        spread * log_stds.exp(),
-        validate_args=False,
-    )
-    none = Atoms(means[:, :0], means[:, :0])
-    return FittedDistribution(mixture, transformed.transform.map(lambda part: part[rows]), none)
-
-
-def mean_and_std(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Of rows of increasing values, measured in units of their span so that no square overflows."""
-    span = values[:, -1:] - values[:, :1]
-    z = (values - values[:, :1]).div_(span)
-    mean = (weights * z).sum(1, keepdim=True)
-    std = z.sub_(mean).square_().mul_(weights).sum(1, keepdim=True).sqrt()
-    return (values[:, :1] + mean * span).squeeze(1), (std * span).squeeze(1)
+    centre, spread = data.centre[rows].unsqueeze(1), data.spread[rows].unsqueeze(1)
+    means, stds = centre + spread * means, spread * log_stds.exp()
+    return Components(log_weights.softmax(1), means, stds, data.transform.take(rows))
 
 
 def _spacing(values: Tensor, counts: Tensor, lengths: Tensor) -> Tensor:

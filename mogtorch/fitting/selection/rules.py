@@ -7,19 +7,23 @@ import torch
 from torch import Tensor
 
 from mogtorch.fitting.options import Criterion, Options, Tradeoff, Within
-from mogtorch.fitting.preprocess.transformed import FLOOR, TransformedData, distribution_of
-from mogtorch.fitting.selection.search import STALLED
+from mogtorch.fitting.preprocess.transformed import FLOOR, TransformedData, components_of
+from mogtorch.fitting.selection.agreement import AIM, Sample, disagreement
+from mogtorch.fitting.selection.search import MISSED, STALLED
 from mogtorch.sources.discretized import Curve
 
-# Any candidate that misses a tolerance scores worse than every one that meets it.
-MISSED = 1000.0
-# The power has a short range, and costs less than a free parameter. On real columns, half the
-# penalty gave better held-out scores than the whole, and still leaves Gaussian data untransformed.
-POWER_PARAMETERS = 0.5
+# The power has a short range, and costs less than a free parameter. On real columns a third scored
+# better on held-out data than a half or the whole, and it leaves most Gaussian data untransformed.
+POWER_PARAMETERS = 1 / 3
 # Rule 15 has no penalty for a power, but it must gain more than the quadrature can be off by.
 LEAST_POWER_GAIN = 1e-5
 # Nats of `narrowness` that a component has for free; ordinary ones stay within it.
 NARROWNESS_ALLOWED = 1.0
+# A candidate that contradicts its sample ranks behind all that do not, unless they miss a
+# tolerance.
+CONTRADICTION = MISSED / 10
+# Among those that agree, the largest miss allowed costs this many nats, so a closer one can win.
+MISS_NATS = 50.0
 
 
 def penalty(
@@ -30,12 +34,12 @@ def penalty(
     share: Tensor | float = 1.0,
     parameters: Tensor | None = None,
 ) -> Tensor:
-    """What a candidate of m components adds to its loss, in nats per continuous observation.
+    """What m = `size` components add to the loss, in nats per continuous observation.
 
-    For rule 15 of Poland and Shachter (1993) that is `(k log m - m log prior) / n`. With p
-    parameters it is `p log(count) / (2 count)` for BIC, and `p / count` for AIC. `count` is the
-    number of observations that are not atoms, and `share` their probability. `parameters` is p for
-    a mixture of several variables; `searched_power` then counts their powers.
+    For rule 15 of Poland and Shachter (1993) that is `(k log m - m log prior) / (n share)`. BIC
+    takes `p log(count) / (2 count)` and AIC `p / count`, where p is `3m - 1` and a third of each
+    searched power. `count` is the number of observations that are not atoms, and `share` their
+    probability. `parameters` replaces `3m - 1` for a mixture of several variables.
     """
     if isinstance(criterion, Tradeoff):
         nats = (criterion.k * math.log(size) - size * math.log(criterion.prior)) / criterion.n
@@ -49,13 +53,18 @@ class Evidence(NamedTuple):
     """What the criteria know of each variable besides its points.
 
     `share` is its probability outside the atoms, and `least_loss` a floor under any model's loss.
-    `curve` has the points that `Within` checks, on the CDF of the continuous part. `held_out` is
-    the loss from cross-validation, for each row of the scales and each size.
+    `curve` has the points that `Within` checks, on the CDF of the continuous part, and `slack` the
+    share of the tolerance that each gets. A `strict` variable's candidates must agree with its
+    `sample`. `held_out` is the loss from cross-validation, for each row of the transformed data and
+    each size.
     """
 
     share: Tensor
     least_loss: Tensor
     curve: Curve
+    slack: Tensor
+    sample: Sample
+    strict: Tensor
     held_out: Tensor | None = None
 
 
@@ -83,6 +92,22 @@ class PenaltyRule:
             + _aliasing(parameters[0], room)
             + narrowness
         )
+
+    def contradiction(self, rows: Tensor, parameters: Tensor, hopeful: Tensor) -> Tensor:
+        """What the candidates of strict variables pay for disagreeing with their samples.
+
+        Only the `hopeful` ones, which could win if they agree, are checked.
+        """
+        cost = torch.zeros_like(parameters[0, :, 0])
+        checked = self.evidence.strict[self.data.variable[rows]] & hopeful
+        if len(at := checked.nonzero().squeeze(1)):
+            sample = self.evidence.sample.take(self.data.variable[rows[at]])
+            fitted = components_of(self.data, rows[at], parameters[:, at])
+            miss, wrong_tail = disagreement(fitted, sample)
+            cost[at] = (MISS_NATS * miss**2 / sample.count).where(
+                ~wrong_tail & (miss <= AIM), CONTRADICTION
+            )
+        return cost
 
     def loss_to_beat(self, size: int, leader: Tensor) -> Tensor:
         """The loss that a candidate of this size must beat."""
@@ -115,9 +140,7 @@ class WithinRule(PenaltyRule):
 
     def score(self, rows: Tensor, parameters: Tensor, loss: Tensor, room: Tensor) -> Tensor:
         assert isinstance(self.criterion, Within)
-        values, probs = (table[self.data.variable[rows]] for table in self.evidence.curve)
-        fitted = distribution_of(self.data, rows, parameters).cdf(values.T).T
-        miss = self.share[rows] * (fitted - probs).abs().where(~values.isnan(), 0.0).amax(1)
+        miss = self.misses(rows, parameters).amax(1)
         return torch.where(
             miss <= self.criterion.tol, self.penalty(parameters.shape[2])[rows], MISSED + miss
         )
@@ -127,6 +150,13 @@ class WithinRule(PenaltyRule):
 
     def can_win(self, size: int, leader: Tensor) -> Tensor:
         return self.penalty(size) < leader
+
+    def misses(self, rows: Tensor, parameters: Tensor) -> Tensor:
+        """The gap between the CDFs at each point that is checked, over that point's slack."""
+        tables = *self.evidence.curve, self.evidence.slack
+        values, probs, slack = (table[self.data.variable[rows]] for table in tables)
+        gaps = (components_of(self.data, rows, parameters).cdf(values) - probs).abs() / slack
+        return self.share[rows].unsqueeze(1) * gaps.where(~values.isnan(), 0.0)
 
 
 def rule_for(data: TransformedData, evidence: Evidence, options: Options) -> PenaltyRule:

@@ -20,6 +20,10 @@ TIE = 1e-11
 FEW_OBSERVATIONS = 400
 
 
+# Any candidate that misses a tolerance scores worse than every one that meets it.
+MISSED = 1000.0
+
+
 class ModelSelection:
     """The candidates' losses and scores so far, `(rows, max_size)`, and each row's best.
 

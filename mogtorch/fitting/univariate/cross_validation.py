@@ -34,23 +34,21 @@ def held_out_losses(
     evidence: Evidence,
     options: Options,
 ) -> Tensor:
-    """The mean loss on held-out folds, for each row of the scales and each size."""
+    """The mean held-out loss, by row of `TransformedData` and size, to `max_size + 1`."""
     # AIC estimates the same loss, so it knows where the sizes stop being worth a try.
-    inner = dataclasses.replace(options, criterion="aic")
+    inner = dataclasses.replace(options, criterion="aic", max_size=options.max_size + 1)
     parts = [points for points, _ in data.full_data(rows, resolution)]
     losses = []
     for fold in range(FOLDS):
         shares = [_fold_shares(points, fold) for points in parts]
         training = _coreset(parts, [1 - share for share in shares], resolution, options)
-        transformed = transform_data(backend, training, allowed, options.power == "auto")
+        transformed = transform_data(
+            backend, training, allowed, options.power == "auto", evidence.strict
+        )
         choose(backend, path := fit_sizes(backend, transformed, evidence, inner))
         testing = _coreset(parts, shares, resolution, options).points
-        losses.append(
-            _total_losses(backend, testing, transformed, path.candidates, options.max_size)
-        )
-    total = torch.stack(losses).sum(0) + TIE_NATS * torch.arange(
-        options.max_size, device=rows.device
-    )
+        losses.append(_total_losses(backend, testing, transformed, path.candidates, inner.max_size))
+    total = torch.stack(losses).sum(0) + TIE_NATS * torch.arange(inner.max_size, device=rows.device)
     total[:, 0] = total[:, 0].nan_to_num(1e300, 1e300)  # size 1 is always on offer
     count = torch.cat([points.totals for points in parts])[transformed.variable]
     return total.nan_to_num(math.inf, math.inf) / count.unsqueeze(1)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from mogtorch.backends.reference.em import TINY
 from mogtorch.fitting.preprocess.transformed import TransformedData
 
 # Starts lean a little to one side, so that on symmetric data rounding never picks the side.
@@ -13,6 +14,8 @@ LEAN = 0.02
 SPLIT = 0.7
 # A start for heavy tails: log weight, offset from the mean and log std, in stds of the variable.
 WIDE = (math.log(0.1), LEAN, math.log(1.7))
+# Starts in a tail cover these multiples of its probability.
+TAIL_REACHES = (0.5, 3.0, 20.0)
 
 
 def propose(data: TransformedData, rows: Tensor, smaller: Tensor, added: Tensor) -> Tensor:
@@ -25,6 +28,19 @@ def propose(data: TransformedData, rows: Tensor, smaller: Tensor, added: Tensor)
     insertions = _insertions(smaller, torch.cat([added, wide], 2))
     slices = _equal_shares(data, rows, smaller.shape[2] + 1)
     return torch.cat([_splits(smaller), insertions, slices], 2)
+
+
+def in_the_tail(data: TransformedData, rows: Tensor, smaller: Tensor, level: Tensor) -> Tensor:
+    """Starts whose new component has the moments of a tail that reaches past the CDF's `level`."""
+    values, weights = data.grid.values[rows].unsqueeze(1), data.grid.weights[rows]
+    lower = (level < 0.5).unsqueeze(1)
+    beyond = weights.cumsum(1).where(lower, weights.flip(1).cumsum(1).flip(1)).unsqueeze(1)
+    tails = torch.minimum(level, 1 - level).view(-1, 1, 1) * level.new_tensor(TAIL_REACHES)[:, None]
+    weights = weights.unsqueeze(1) * (beyond <= tails.clamp(max=0.5))
+    mass = weights.sum(2).clamp(min=TINY)
+    mean = (weights * values).sum(2) / mass
+    variance = (weights * (values - mean.unsqueeze(2)) ** 2).sum(2) / mass
+    return _insertions(smaller, torch.stack([mass.log(), mean, variance.clamp(min=1e-6).log() / 2]))
 
 
 def _splits(smaller: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """The method of Poland and Shachter (1993), for one block of variables.
 
 `fit_block` is the whole of it. The E-step and the M-step are in `backends/reference/em.py`, and
-the size rule is `selection.rules.penalty`.
+`newton.py` beside it speeds them up; large jobs run their twins in `backends/numba/`. The size rule
+is `PenaltyRule.score` in `selection/rules.py`, and `selection/search.py` says when to stop.
 """
 
 import math
@@ -15,48 +16,56 @@ from mogtorch import devices, threads
 from mogtorch.backends.interface import Backend
 from mogtorch.distributions.mixed import Atoms
 from mogtorch.fitting.estimates import Estimates, without_components
+from mogtorch.fitting.notes import Flag
 from mogtorch.fitting.options import Options, Within
 from mogtorch.fitting.preprocess.coreset import FINER, Coreset
 from mogtorch.fitting.preprocess.data import Data
-from mogtorch.fitting.preprocess.power import SIMPLE_POWERS, PowerRange, power_range
+from mogtorch.fitting.preprocess.power import SIMPLE_POWERS, PowerRange, power_range, widened
+from mogtorch.fitting.preprocess.support import without_idle_bounds
 from mogtorch.fitting.preprocess.transformed import TransformedData, transform_data
+from mogtorch.fitting.selection.agreement import AIM, Sample, disagreement
 from mogtorch.fitting.selection.rules import Evidence
 from mogtorch.fitting.status import Outcome
 from mogtorch.fitting.univariate import checks
 from mogtorch.fitting.univariate.candidates import carry_over
 from mogtorch.fitting.univariate.cross_validation import held_out_losses
+from mogtorch.fitting.univariate.diagnostics import has_heavy_tail, largest_gap
 from mogtorch.fitting.univariate.joint_power import joint_powers
-from mogtorch.fitting.univariate.sizes import Choice, ModelPath, choose, fit_sizes
+from mogtorch.fitting.univariate.sizes import Choice, ModelPath, choose, fit_sizes, larger_would_win
 from mogtorch.sources.discretized import Curve
 
 # A round with fewer points spends its time in Python.
 FEW_POINTS = 1 << 14
-# When a power's tail is too heavy, the next try has at least twice that power, and at least this.
-LIGHTER_POWER = 0.05
 # Points of the source's CDF that a fit keeps for its pictures, and that `Within` checks.
 SKETCH_POINTS = 64
 CHECKED_POINTS = 512
 
 
 def fit_block(
-    backend: Backend, data: Data, options: Options, stated: Curve | None = None
+    backend: Backend,
+    data: Data,
+    options: Options,
+    stated: Curve | None = None,
+    slack: Tensor | None = None,
 ) -> Estimates:
     """Prepare, transform, fit each size, choose; and again for the variables that fail a check.
 
-    `stated` replaces the points on the CDF that `Within` checks.
+    `stated` and `slack` are those of a `Discretized` source.
     """
-    block = Block(backend, data, options, stated)
+    block = Block(backend, data, options, stated, slack)
     for rows, resolution in block.rounds():
         with threads.alone(len(rows) * resolution < FEW_POINTS):
             # A coreset stands for the data: about `resolution` weighted points for each variable.
             if not (own := block.prepare(rows, resolution)):
                 continue
             # The power that brings each variable closest to one Gaussian, equations 6 to 9.
-            transformed = transform_data(backend, own.coreset, own.powers, options.power == "auto")
+            auto, strict = options.power == "auto", own.evidence.strict
+            transformed = transform_data(backend, own.coreset, own.powers, auto, strict)
             # EM at sizes 1, 2, ..., equations 11 to 13.
             path = fit_sizes(backend, transformed, own.evidence, options)
             # The size and scale with the best score by rule 15, or by BIC.
             choice = choose(backend, path)
+            # Store it and check it on the full data. A variable that fails goes round again.
             block.check(own, path, choice)
     return block.estimates()
 
@@ -72,27 +81,35 @@ class Round(NamedTuple):
 
 
 class Block:
-    """A block's results so far, and the variables that are still `pending`."""
+    """A block's results so far, and the variables that are still `pending`.
+
+    A variable whose first choice contradicts its sample becomes `strict`: it tries lighter powers
+    too, and every candidate is checked.
+    """
 
     def __init__(
-        self, backend: Backend, data: Data, options: Options, stated: Curve | None
+        self,
+        backend: Backend,
+        data: Data,
+        options: Options,
+        stated: Curve | None,
+        slack: Tensor | None,
     ) -> None:
         self.backend, self.data, self.options = backend, data, options
         sketch = self.curve = data.curve(SKETCH_POINTS)
         self.result = result = data.estimates._replace(
             sketch_values=sketch.values, sketch_probs=sketch.probs
         )
+        self.stated = stated and checks.continuous_part(stated, result)
         if isinstance(options.criterion, Within):
-            self.curve = (
-                data.curve(CHECKED_POINTS)
-                if stated is None
-                else checks.continuous_part(stated, result)
-            )
+            self.curve = self.stated or data.curve(CHECKED_POINTS)
+        self.slack = data.share.new_ones(len(data.share), 1) if slack is None else slack
         # The atoms take their part of the loss, and leave the rest less than all the mass.
         self.discrete_loss = result.cross_entropy - torch.xlogy(data.share, data.share)
         self.allowed = power_range(data.ends, result.lower.clone(), result.upper.clone(), options)
         self.resolution = data.first_resolution.clone()
-        self.pending = data.full_resolution > 0
+        self.pending, self.strict = data.full_resolution > 0, data.share < 0
+        self.prepared, self.wrong_tail = self.strict.clone(), self.strict.clone()
         # Pearson's fit needs five moments, and a coreset keeps three.
         self.by_moments = options.method == "moments" and options.for_samples
 
@@ -109,8 +126,16 @@ class Block:
         if not len(ready := (~coreset.crowded).nonzero().squeeze(1)):
             return None
         rows, coreset = rows[ready], coreset.take(ready)
+        if options.wide_powers and len(new := (~self.prepared[rows]).nonzero().squeeze(1)):
+            self.allowed.put(
+                rows[new], widened(self.allowed.take(rows[new]), coreset.points.take(new))
+            )
+            self.prepared[rows] = True
         powers, curve = self.allowed.take(rows), Curve(*(t[rows] for t in self.curve))
-        evidence = Evidence(data.share[rows], data.least_loss[rows], curve)
+        ends = data.ends[rows] + (0 if options.for_samples else math.nan)
+        sample = Sample.of(coreset.points, data.sample_size[rows], ends)
+        own = data.share[rows], data.least_loss[rows], curve, self.slack[rows], sample
+        evidence = Evidence(*own, self.strict[rows])
         if options.power == "joint":
             powers = joint_powers(backend, coreset, powers, evidence, options)
         if options.criterion == "cv" and not options.size:
@@ -120,26 +145,39 @@ class Block:
         return Round(rows, resolution, coreset, powers, evidence)
 
     def check(self, own: Round, path: ModelPath, choice: Choice) -> None:
-        """Store the choice. Rows stay pending if they need a finer coreset or a lighter tail."""
+        """Store the choice. Rows stay pending if they need a finer coreset, or become strict."""
         backend, data, options, rows = self.backend, self.data, self.options, own.rows
         error, auto = self._record(own, path.data, choice), options.power == "auto"
         summarised = data.full_resolution[rows] > own.resolution
         coarse = checks.too_coarse(choice, error, data.tolerance, data.heaped[rows]) & summarised
+        at_max_size = larger_would_win(backend, path, choice)
         if options.exact and bool((summarised & ~coarse).any()):
-            whole = transform_data(backend, self._all_points(rows), own.powers, auto)
+            whole = transform_data(
+                backend, self._all_points(rows), own.powers, auto, own.evidence.strict
+            )
             starts = [carry_over(x, path.data, whole, x.rows) for x in path.candidates]
             path = fit_sizes(backend, whole, own.evidence, options, starts)
             self._record(own, whole, choose(backend, path))
-        heavy = torch.zeros_like(coarse)
-        if auto and options.for_samples:
-            heavy = checks.mean_is_off(self.result.take(rows), own.coreset.points)
-        self.resolution[rows[coarse]] *= FINER
-        self._lighten(rows[heavy & ~coarse])
-        self.pending[rows] = coarse | heavy
+        found, sample, strict = self.result.take(rows), own.evidence.sample, own.evidence.strict
+        miss, wrong_tail = disagreement(found.components, sample)
+        # One Gaussian under the best power is a family that the whole sample supports.
+        heavy = has_heavy_tail(own.coreset.points, sample) & (strict | (found.size > 1))
+        found = found.flagged(Flag.HEAVY_TAIL, heavy | (miss > 1))
+        self.result.flags[rows] = found.flagged(Flag.AT_MAX_SIZE, at_max_size).flags
+        self.wrong_tail[rows], again = wrong_tail, ((miss > AIM) | wrong_tail) & ~strict & auto
+        self.strict[rows], self.pending[rows] = strict | again, coarse | again
+        self.resolution[rows[coarse | again]] *= FINER
 
     def estimates(self) -> Estimates:
-        """The results, with a status for any that overflowed."""
-        own = self.result
+        """The results with their notes, and with a status for any that overflowed."""
+        own = without_idle_bounds(self.result)
+        own = own.with_ks(largest_gap(self.data, own, self.stated))
+        # Of a fit that is poor throughout, it is no news that the tail is wrong too.
+        only_tail = self.wrong_tail & ~own.has(Flag.POOR_FIT)
+        own = own.flagged(Flag.HEAVY_TAIL, own.has(Flag.HEAVY_TAIL) | only_tail)
+        own = own.flagged(
+            Flag.FIXED_POWER, own.power.isfinite() & isinstance(self.options.power, float)
+        )
         sound = (own.size == 0) | (own.means + own.stds).isfinite().all(1)
         if bool(sound.all()):
             return own
@@ -168,17 +206,10 @@ class Block:
     def _all_points(self, rows: Tensor) -> Coreset:
         return self.data.coreset(rows, int(self.data.full_resolution.max()), False)
 
-    def _lighten(self, rows: Tensor) -> None:
-        """Rule out the powers that these variables had. From 1 up, that rules out all."""
-        least = (2 * self.result.power[rows]).clamp(min=LIGHTER_POWER)
-        self.allowed.low[rows] = torch.where(least < 1, least, math.inf)
-
     def _round_powers(self, tolerance: float) -> Iterator[tuple[Tensor, int]]:
         """Fit again with the nearest simple power, and keep it if it costs at most `tolerance`."""
         before, simple = self.result.map(Tensor.clone), self.result.power.new_tensor(SIMPLE_POWERS)
-        possible = (simple >= self.allowed.low.unsqueeze(1)) & (
-            simple <= self.allowed.high.unsqueeze(1)
-        )
+        possible = (simple >= self.allowed.low[:, None]) & (simple <= self.allowed.high[:, None])
         distance, nearest = (
             (before.power.unsqueeze(1) - simple).abs().where(possible, math.inf).min(1)
         )

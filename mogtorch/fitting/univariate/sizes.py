@@ -9,24 +9,27 @@ from torch import Tensor
 
 from mogtorch.backends.interface import Backend, Detail
 from mogtorch.backends.reference.em import log_floors
-from mogtorch.fitting.options import Options
+from mogtorch.fitting.options import Options, Within
 from mogtorch.fitting.preprocess.transformed import TransformedData
-from mogtorch.fitting.selection.rules import MISSED, Evidence, WithinRule, rule_for
-from mogtorch.fitting.selection.search import TIE, ModelSelection
+from mogtorch.fitting.selection.rules import Evidence, WithinRule, rule_for
+from mogtorch.fitting.selection.search import MISSED, TIE, ModelSelection
 from mogtorch.fitting.status import Outcome
 from mogtorch.fitting.univariate.candidates import Candidate, grow, optimize, resume
+from mogtorch.fitting.univariate.init import in_the_tail
 from mogtorch.fitting.univariate.pearson import match_moments
 
 # A std within this factor of its floor is held there.
 NEAR_FLOOR = 1.25
+# Steps of plain EM that settle a component in a tail before Newton's steps, which could lose it.
+TAIL_STEPS = 10
 
 
 class Choice(NamedTuple):
     """Each variable's best row of `TransformedData`, and its mixture there, padded to one size.
 
     `path` is the loss of the continuous part at each size, in original units, and `margin` is how
-    far the next best candidate's score was behind. `held_margin` is the same, in penalties of a
-    component, for the best one that the coreset kept from narrowing.
+    far the next best candidate's score was behind. `held_margin` is that gap for the best one
+    that the coreset kept from narrowing, over the penalty for a second component.
     """
 
     row: Tensor
@@ -56,11 +59,20 @@ class ModelPath:
         """Score the candidates of the next size. `loss` is on the grid."""
         self.candidates.append(candidate)
         (rows, parameters), size = candidate, len(self.candidates)
-        sums = backend.e_step(self.data.grid, rows, parameters, Detail.SUMS).sums
-        room, loss = parameters[2] - log_floors(sums), loss + self.data.offset[rows]
+        loss = loss + self.data.offset[rows]
+        score, room = self.score(backend, candidate, loss)
         self.held[rows, size - 1] = _is_held(self.data, candidate, room)
-        better = self.selection.add(size, rows, loss, self.rule.score(rows, parameters, loss, room))
+        better = self.selection.add(size, rows, loss, score)
         self.best[:, rows[better], :size] = parameters[:, better]
+
+    def score(self, backend: Backend, candidate: Candidate, loss: Tensor) -> tuple[Tensor, Tensor]:
+        """By the size rule; and the log of each std over its floor."""
+        rows, parameters = candidate
+        sums = backend.e_step(self.data.grid, rows, parameters, Detail.SUMS).sums
+        room = parameters[2] - log_floors(sums)
+        score = self.rule.score(rows, parameters, loss, room)
+        hopeful = (score < self.selection.leader[rows]) | self.selection.fixed
+        return score + self.rule.contradiction(rows, parameters, hopeful), room
 
 
 @torch.inference_mode()  # which takes a fifth off each small operation
@@ -78,6 +90,7 @@ def fit_sizes(
     path = ModelPath(data, evidence, options)
     selection, rule = path.selection, path.rule
     rows = torch.arange(len(data.count), device=data.count.device)
+    # One step from any start gives the best single Gaussian.
     parameters, loss = backend.em_steps(data.grid, rows, data.count.new_zeros(3, len(rows), 1), 1)
     path.add(backend, Candidate(rows, parameters), loss)
     for start in (starts or [])[1:]:
@@ -97,6 +110,7 @@ def fit_sizes(
             parameters, loss = grow(backend, data, rows, smaller, to_beat)
             if rule.needs_optimum:
                 parameters, loss, _ = optimize(backend, data, Candidate(rows, parameters))
+                _try_tails(backend, path, Candidate(rows, smaller), parameters, loss)
         path.add(backend, Candidate(rows, parameters), loss)
     return path
 
@@ -118,6 +132,52 @@ def choose(backend: Backend, path: ModelPath) -> Choice:
     if path.options.method == "moments":
         outcome[~path.by_moments[row] & (outcome == Outcome.OK)] = Outcome.NO_MOMENT_FIT
     return choice
+
+
+@torch.inference_mode()
+def larger_would_win(backend: Backend, path: ModelPath, choice: Choice) -> Tensor:
+    """Which variables chose the largest size, and would have chosen the next one over it."""
+    size, rule = len(path.selection.sizes) + 1, path.rule
+    found = (choice.size == size - 1) & (path.selection.limit[choice.row] >= size)
+    found &= rule.can_win(size, path.selection.leader)[choice.row] & (not path.selection.fixed)
+    if len(at := found.nonzero().squeeze(1)):
+        rows = choice.row[at]
+        to_beat = (rule.loss_to_beat(size, path.selection.leader) - path.data.offset)[rows]
+        parameters, loss = grow(backend, path.data, rows, choice.parameters[:, at], to_beat)
+        score = path.score(backend, Candidate(rows, parameters), loss + path.data.offset[rows])[0]
+        found[at] = score < choice.score[at] - TIE
+    return found
+
+
+def _try_tails(
+    backend: Backend, path: ModelPath, smaller: Candidate, parameters: Tensor, loss: Tensor
+) -> None:
+    """Where an assessment's tail is missed most, add the component there if that comes closer.
+
+    The likelihood gains too little from a tail of 1e-5 to choose that optimum by itself.
+    `parameters` and `loss` are replaced in place.
+    """
+    rule, data = path.rule, path.data
+    assert isinstance(rule, WithinRule)
+    assert isinstance(rule.criterion, Within)
+    variable = data.variable[smaller.rows]
+    if not bool((rule.evidence.slack[variable] < 1).any()):
+        return
+    miss, place = rule.misses(smaller.rows, parameters).max(1, keepdim=True)
+    in_tail = rule.evidence.slack[variable].gather(1, place) < 1
+    if not len(at := (in_tail & (miss > rule.criterion.tol)).nonzero()[:, 0]):
+        return
+    rows, level = smaller.rows[at], rule.evidence.curve.probs[variable].gather(1, place)[at, 0]
+    starts = in_the_tail(data, rows, smaller.parameters[:, at], level)
+    each, tried = rows.repeat_interleave(starts.shape[2]), starts.shape[2]
+    screened = backend.em_steps(data.grid, each, starts.flatten(1, 2), TAIL_STEPS)[0]
+    found = optimize(backend, data, Candidate(each, screened))
+    least, best = (
+        rule.misses(each, found.parameters).amax(1).nan_to_num(math.inf).view(-1, tried).min(1)
+    )
+    closer = (least < miss[at, 0] - TIE).nonzero().squeeze(1)
+    best = closer * tried + best[closer]
+    parameters[:, at[closer]], loss[at[closer]] = found.parameters[:, best], found.loss[best]
 
 
 def _fast_fit(

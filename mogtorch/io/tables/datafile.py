@@ -114,7 +114,8 @@ class DataFile(Mapping[str, Any]):
         """In one read of the file."""
         if not isinstance(self._source, FilePart):
             return self._source.items()
-        return dict(zip(self, self._source.whole().values if self else (), strict=True)).items()
+        columns: Any = self._source.whole().values if self else ()
+        return dict(zip(self, columns, strict=True)).items()
 
     def values(self) -> Any:
         return [column for _, column in self.items()]

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mogtorch.errors import FileError, InputError
-from mogtorch.sources.table import position_names
+from mogtorch.names import position_names
 
 # Numbers as arrays, and text as Arrow's strings.
 Chunk = dict[str, Any]
