@@ -42,6 +42,7 @@ def fit_tree(data: Any, *, weights: Any = None, slices: bool = True, **options: 
     data = dict(data.items()) if hasattr(data, "block_source") else data
     if len(table.batch_shape) != 1:
         raise InputError(f"data must be a table or (n, d), but its rows are {table.batch_shape}")
+    table = table.columns(slice(None))  # which stores a sparse one by columns
     with torch.no_grad():
         _, dtype = placement(None, options.pop("dtype", None))
         n = int(table.lengths[0])

@@ -100,11 +100,12 @@ def fit_samples(
     def fit(block: slice) -> Estimates:
         tuning = devices.tuning(device)
         shared = tuning.held // (8 * devices.workers_for(device) if devices.is_cpu(device) else 1)
+        part, low, high = table.columns(block), lower[block], upper[block]
         tiles = [
             preprocess(
-                table.entries(tile, device), (lower[tile], upper[tile]), options, backend.sort_rows
+                part.entries(tile, device), (low[tile], high[tile]), options, backend.sort_rows
             )
-            for tile in _tiles(lengths, block, min(tuning.sorted_at_once, shared))
+            for tile in _tiles(lengths[block], min(tuning.sorted_at_once, shared))
         ]
         return fit_block(backend, SampleData(tiles, backend), options)
 
@@ -144,11 +145,11 @@ def _fit_distributions(
     return distributions.completed(found, source, kind)
 
 
-def _tiles(lengths: np.ndarray, block: slice, values: int) -> list[slice]:
+def _tiles(lengths: np.ndarray, values: int) -> list[slice]:
     """Runs of variables that hold at most `values` when padded to their longest, or just one."""
-    tiles, first = [], block.start
-    while first < block.stop:
-        longest = np.maximum.accumulate(lengths[first : block.stop])
+    tiles, first = [], 0
+    while first < len(lengths):
+        longest = np.maximum.accumulate(lengths[first:])
         fitting = int((longest * np.arange(1, len(longest) + 1) <= values).sum())
         tiles.append(slice(first, first + max(1, fitting)))
         first = tiles[-1].stop

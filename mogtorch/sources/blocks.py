@@ -105,21 +105,18 @@ class TableSource(BlockSource):
         self.device, self.dtype = table.device, table.dtype
 
     def part(self, columns: slice) -> Part:
-        def taken(own: Any) -> Any:
-            if isinstance(own, SparseColumns):
-                return SparseColumns(own.matrix[:, columns], _plain(own.like))
-            if own is None or isinstance(own, list):
-                return own and [_plain(column) for column in own[columns]]
-            return _plain(own if own.shape[1] == 1 else own[:, columns])
-
-        table = self._table
-        names = table.names[columns]
-        parts = taken(table.values), taken(table.weights), table.not_numeric[columns]
-        return TablePart(Table(names, (len(names),), *parts))
+        own = self._table.columns(columns)
+        return TablePart(
+            dataclasses.replace(own, values=_plain(own.values), weights=_plain(own.weights))
+        )
 
 
-def _plain(array: Any) -> np.ndarray:
+def _plain(array: Any) -> Any:
     """A view of a tensor would be sent with all that it is a view of."""
+    if isinstance(array, list):
+        return list(map(_plain, array))
+    if isinstance(array, SparseColumns):
+        return SparseColumns(array.matrix, _plain(array.like))
     if not isinstance(array, torch.Tensor):
-        return np.asarray(array)
+        return array
     return array.detach().cpu().to(torch.promote_types(array.dtype, torch.float32)).numpy()

@@ -1,6 +1,7 @@
 """Sparse matrices as samples. A column's zeros are counted, and never written out."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -12,10 +13,16 @@ from torch import Tensor
 from mogtorch.errors import InputError
 from mogtorch.sources.points import Entries
 
+# Entries whose columns are counted at a time, since NumPy first copies them.
+COUNTED_AT_ONCE = 1 << 22
+
 
 @dataclass(frozen=True)
 class SparseColumns:
-    """A SciPy matrix by columns. `like` is empty, with the dtype and device of the user's own."""
+    """A SciPy matrix in the CSC, CSR or COO format. Only a block of it is ever converted.
+
+    `like` is empty, with the dtype and the device of the user's own.
+    """
 
     matrix: Any
     like: np.ndarray | Tensor
@@ -23,12 +30,25 @@ class SparseColumns:
     def __len__(self) -> int:
         return int(self.matrix.shape[0])
 
-    def __getitem__(self, key: Any) -> "SparseColumns":
-        return SparseColumns(self.matrix[key], self.like)
+    def __getitem__(self, rows: slice) -> "SparseColumns":
+        return SparseColumns(self.matrix.tocsc()[rows], self.like)
 
-    @property
+    def columns(self, chosen: slice) -> "SparseColumns":
+        own, (first, stop, _) = self.matrix, chosen.indices(self.matrix.shape[1])
+        if own.format != "coo":
+            return SparseColumns(own[:, chosen].tocsc(), self.like)
+        at = np.flatnonzero((own.col >= first) & (own.col < stop))
+        part = own.data[at], (own.row[at], own.col[at] - first)
+        return SparseColumns(scipy.sparse.csc_array(part, (len(self), stop - first)), self.like)
+
+    @cached_property
     def widths(self) -> np.ndarray:
-        return np.diff(self.matrix.indptr) + 1
+        own = self.matrix
+        if own.format == "csc":
+            return np.diff(own.indptr) + 1
+        places = own.col if own.format == "coo" else own.indices
+        parts = np.array_split(places, 1 + len(places) // COUNTED_AT_ONCE)
+        return np.sum([np.bincount(part, minlength=own.shape[1]) for part in parts], 0) + 1
 
     def entries(self, weights: Any, device: torch.device) -> Entries:
         """Each column's stored values, then one 0 for its other rows. Weights are `(n, 1)`."""
@@ -73,7 +93,8 @@ def as_sparse(source: Any) -> SparseColumns | None:
         return None
     if source.ndim > 2 or source.dtype.kind not in "biuf":
         raise InputError("a sparse source must hold real numbers, of shape (n,) or (n, variables)")
-    matrix = (source.reshape(-1, 1) if source.ndim == 1 else source).tocsc()
+    matrix = source.reshape(-1, 1) if source.ndim == 1 else source
+    matrix = matrix if matrix.format in ("csr", "coo") else matrix.tocsc()
     return SparseColumns(matrix, np.empty(0, matrix.dtype) if like is None else like)
 
 

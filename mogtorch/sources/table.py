@@ -75,9 +75,22 @@ class Table:
         """How many entries each variable has. The zeros of a sparse one are a single entry."""
         return self.values.widths if isinstance(self.values, SparseColumns) else self.lengths
 
+    def columns(self, variables: slice) -> "Table":
+        """Some of the variables. Only sparse ones are copied."""
+
+        def taken(own: Any) -> Any:
+            if isinstance(own, SparseColumns):
+                return own.columns(variables)
+            if own is None or isinstance(own, list):
+                return own and own[variables]
+            return own if own.shape[1] == 1 else own[:, variables]
+
+        names, parts = self.names[variables], (taken(self.values), taken(self.weights))
+        return Table(names, (len(names),), *parts, self.not_numeric[variables])
+
     def entries(self, variables: slice, device: torch.device) -> Entries:
         if isinstance(self.values, SparseColumns):
-            return self.values[:, variables].entries(self.weights, device)
+            return self.values.columns(variables).entries(self.weights, device)
         return Entries(*self.rows(variables, device))
 
     def rows(self, variables: slice, device: torch.device) -> tuple[Tensor, Tensor | None]:
@@ -197,7 +210,9 @@ def _transposed(columns: Columns, variables: slice, device: torch.device) -> Ten
             row[: len(column)] = column
         return torch.from_numpy(padded).to(device)
     if isinstance(columns, SparseColumns):
-        return torch.from_numpy(columns[:, variables].matrix.T.toarray().astype(float)).to(device)
+        return torch.from_numpy(columns.columns(variables).matrix.T.toarray().astype(float)).to(
+            device
+        )
     part = columns if columns.shape[1] == 1 else columns[:, variables]
     if len(part) == 0:
         return torch.full((part.shape[1], 1), math.nan, dtype=torch.float64, device=device)
