@@ -22,7 +22,8 @@ STYLE = """
   gap: 1rem 1.5rem }
 figure { margin: 0 } figcaption { font-size: .9rem } summary { cursor: pointer }
 #all td:nth-child(n+3), #all th:nth-child(n+3) { text-align: right; white-space: nowrap }
-#all td, #all th { padding-right: .9rem; font-size: .9rem }
+#all td:nth-child(n+13), #all th:nth-child(n+13) { text-align: left; white-space: normal }
+#all td, #all th { padding-right: .7rem; font-size: .85rem }
 """
 
 

@@ -108,7 +108,8 @@ class DataFile(Mapping[str, Any]):
             return self._source[name]
         column, group = divmod(self._places[name], max(1, len(self._source.groups)))
         part = dataclasses.replace(self._source, columns=self._source.columns[column : column + 1])
-        return part.whole().values[group]
+        columns: Any = part.whole().values
+        return columns[group]
 
     def items(self) -> Any:
         """In one read of the file."""
