@@ -13,7 +13,7 @@ from benchmarks.workloads import synthetic_table
 from mogtorch import backends
 from mogtorch.fitting.preprocess.samples import SampleData, preprocess
 from mogtorch.fitting.preprocess.transformed import transform_data
-from mogtorch.fitting.univariate import checks, init, sizes
+from mogtorch.fitting.univariate import init, sizes
 from mogtorch.sources.table import CPU, Table
 
 ROUNDS = 7
@@ -30,7 +30,7 @@ def stages() -> dict[str, list[Any]]:
         "EM from every start": [backend.em_steps],
         "Newton steps from the best": [backend.damped_newton],
         "Scoring the sizes": [sizes.ModelPath.add],
-        "The loss on all the data": [checks.loss_on],
+        "The loss on all the data": [SampleData.loss],
     }
 
 

@@ -9,6 +9,7 @@ from mogtorch import _moved
 from mogtorch.errors import DiagramWarning, Error, FitWarning, InputError
 
 if TYPE_CHECKING:
+    from mogtorch.api.bootstrap import bootstrap
     from mogtorch.api.decisions import load_diagram
     from mogtorch.api.diagram import Diagram
     from mogtorch.api.fit import fit
@@ -26,12 +27,14 @@ if TYPE_CHECKING:
     from mogtorch.fitting.options import Tradeoff, Within
     from mogtorch.io.tables.api import read_table
     from mogtorch.sources.assessed import Assessed
+    from mogtorch.sources.censored import Censored
     from mogtorch.sources.histogram import Histogram
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Assessed",
+    "Censored",
     "Diagram",
     "DiagramWarning",
     "Error",
@@ -49,6 +52,7 @@ __all__ = [
     "TreeFit",
     "Within",
     "apply",
+    "bootstrap",
     "cross_entropy",
     "exp",
     "fit",

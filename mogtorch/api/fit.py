@@ -14,7 +14,14 @@ from mogtorch.api.univariate import Fit
 from mogtorch.blocks.run import Spread, fit_in_parts, open_source
 from mogtorch.fitting.batching import fit_batch
 from mogtorch.fitting.notes import Flag
-from mogtorch.fitting.options import Criterion, Job, check_bounds, check_options, check_placement
+from mogtorch.fitting.options import (
+    Criterion,
+    Job,
+    check_bounds,
+    check_options,
+    check_placement,
+    check_window,
+)
 from mogtorch.fitting.status import SURVEYED, UNTRANSFORMED, report
 from mogtorch.sources import from_xarray
 from mogtorch.sources.batch import Batch
@@ -46,13 +53,15 @@ def fit(
     weight_type: Literal["counts", "relative"] | None = None,
     infer_bounds: bool = True,
     dim: Any = None,
+    truncated: tuple[Any, Any] | None = None,
 ) -> Fit:
     """Fit a small mixture of Gaussians to every variable, after Poland and Shachter (1993).
 
     Args:
         source: Samples: a tensor, array or list of shape `(n, *batch)`, a sparse matrix, an xarray
             array, a pandas, Polars or Arrow table, or a dict of columns of any lengths; NaN is
-            missing. Or a SciPy or PyTorch distribution, a `Fit`, an `Assessed` or a `Histogram`.
+            missing. Or `Censored` samples. Or a SciPy or PyTorch
+            distribution, a `Fit`, an `Assessed` or a `Histogram`.
             Or a dict or list of these. Or a file's path, what `read_table` gives, or Dask data.
         weights: `(n,)`, the data's shape, or a dict by name.
         size: A fixed number of Gaussians.
@@ -84,6 +93,8 @@ def fit(
         infer_bounds: With `power="auto"`, give a sample the bounds that it plainly has: 0 if it
             has one sign, and a cap or a floor where values pile up.
         dim: For xarray, the dimension or dimensions of the observations; by default the first.
+        truncated: `(low, high)`, outside which no value could have been recorded. Each is None or
+            like `lower`. The fit describes the whole population.
 
     A variable that cannot be fitted gets its `status`, and one `FitWarning` names all of them.
     The call raises `InputError` only if none can be. `notes` marks the fits that are in doubt.
@@ -111,7 +122,7 @@ def fit(
         source, dim, weights, lower, upper
     )
     batch = open_source(source, weights, spread, names)
-    bounds = check_bounds(batch, lower, upper, infer_bounds)
+    bounds = *check_bounds(batch, lower, upper, infer_bounds), *check_window(batch, truncated)
     device, dtype = check_placement(batch, device, dtype, backend)
     with terminal.counter(progress, len(batch.names)) as advance:
         job = Job(device, backend, advance)

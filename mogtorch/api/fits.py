@@ -3,6 +3,7 @@
 # ruff: noqa: F401
 
 from mogtorch import files
+from mogtorch.api.bootstrap import bootstrap
 from mogtorch.api.fit import fit
 from mogtorch.api.losses import cross_entropy, relative_entropy
 from mogtorch.api.multivariate import MultivariateFit, fit_multivariate
@@ -15,6 +16,7 @@ from mogtorch.fitting.options import Tradeoff, Within
 from mogtorch.io.documents import read_document
 from mogtorch.io.fits import FIT, FORMATS, MULTIVARIATE_FIT, TREE_FIT
 from mogtorch.sources.assessed import Assessed
+from mogtorch.sources.censored import Censored
 from mogtorch.sources.histogram import Histogram
 
 

@@ -57,18 +57,23 @@ class Overview:
         return self._rows(places[:cut] + places[cut + hidden :]), cut, hidden
 
     def _rows(self, places: Sequence[int]) -> list[list[str]]:
-        """With the heading. The last two columns are left out where they are blank."""
-        rows = [[*HEADING, "inferred", "notes"], *map(self._cells, places)]
-        blank = [at for at in (-1, -2) if not any(row[at] for row in rows[1:])]
+        """With the heading. The last columns are left out if they say nothing."""
+        rows = [[*HEADING, "modes", "thresholds", "inferred", "notes"], *map(self._cells, places)]
+        blank = [at for at in (-1, -2, -3) if not any(row[at] for row in rows[1:])]
+        blank += [-4] * (-3 in blank)
         return [[x for at, x in enumerate(row, -len(row)) if at not in blank] for row in rows]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A summary from before there were notes gets blank ones."""
         columns, rows = dict(state["columns"]), len(state["columns"]["name"])
-        for key in ("ks", "inferred", "notes"):
-            columns.setdefault(
-                key, np.full(rows, math.nan) if key == "ks" else np.full(rows, "", object)
-            )
+        for key, blank in {
+            "ks": math.nan,
+            "modes": 0,
+            "thresholds": "",
+            "inferred": "",
+            "notes": "",
+        }.items():
+            columns.setdefault(key, np.full(rows, blank, object if blank == "" else None))
         vars(self)["columns"] = columns
 
     def __repr__(self) -> str:
@@ -93,6 +98,8 @@ class Overview:
             _rounded(row["std"], row["std"]),
             *(_rounded(row[heading], spread) for heading in PERCENTILES),
             "-" if math.isnan(row["ks"]) else f"{row['ks']:.3f}",
+            str(row["modes"]),
+            " ".join(_rounded(float(x), spread) for x in row["thresholds"].split()),
             row["inferred"],
             row["notes"],
         ]
@@ -118,9 +125,9 @@ def make_overview(names: Sequence[str], estimates: Estimates) -> Overview:
     for first in range(0, max(1, len(names)), CHUNK):
         part = estimates.take(slice(first, first + CHUNK)).trimmed()
         distribution = part.distribution()
-        mean, variance = distribution.mean_and_variance()
+        mean, std = distribution.mean_and_std()
         quantiles = distribution.icdf([[level] for level in PERCENTILES.values()])
-        parts.append(torch.stack([mean, variance.sqrt(), *quantiles, distribution.outside]))
+        parts.append(torch.stack([mean, std, *quantiles, distribution.outside]))
     *figures, outside = torch.cat(parts, 1).cpu().numpy()
     own = estimates.map(lambda table: table.to("cpu", copy=True))
     outcomes = [Outcome(code) for code in own.outcome.tolist()]
@@ -139,6 +146,11 @@ def make_overview(names: Sequence[str], estimates: Estimates) -> Overview:
             "outside": outside,
             "note": np.array([outcome.reason for outcome in outcomes], object),
             **{key: getattr(own, key).numpy() for key in ("ks", "log_likelihood", "bic", "aic")},
+            "modes": own.modes.isfinite().sum(1).numpy(),
+            "thresholds": np.array(
+                [" ".join(repr(x) for x in row if x == x) for row in own.thresholds.tolist()],
+                object,
+            ),
             "lower": own.lower.numpy(),
             "upper": own.upper.numpy(),
             "inferred": np.array(

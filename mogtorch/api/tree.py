@@ -34,6 +34,8 @@ def fit_tree(data: Any, *, weights: Any = None, slices: bool = True, **options: 
     >>> fit_tree({"a": x, "b": 2 * x + (9 * x).sin()}).parents
     {'a': None, 'b': 'a'}
     """
+    if options.get("truncated") is not None:
+        raise InputError("fit_tree takes no truncated samples")
     if options.get("dim") is not None:
         raise InputError(
             "fit_tree takes no dim; transpose the array so that observations come first"

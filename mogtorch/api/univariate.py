@@ -1,8 +1,9 @@
 """`Fit`: what `fit` returns."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +15,9 @@ from mogtorch.api.summary import Overview, make_overview
 from mogtorch.distributions.fitted import FittedDistribution
 from mogtorch.distributions.mixed import Atoms
 from mogtorch.distributions.mixture import GaussianMixture
-from mogtorch.errors import UnknownVariableError
+from mogtorch.errors import InputError, UnknownVariableError
 from mogtorch.fitting.estimates import Estimates
+from mogtorch.fitting.modes import with_modes
 from mogtorch.fitting.notes import Flag, Note
 from mogtorch.fitting.options import Tradeoff, Within
 from mogtorch.fitting.refit import to_mixture
@@ -65,7 +67,7 @@ class Fit(BatchResult):
     def notes(self) -> tuple[Note, ...] | list[tuple[Note, ...]]:
         """Reasons to look at a fit: a tuple of codes, or a list of those along a flattened batch.
 
-        The codes are "poor_fit", "at_max_size" and "heavy_tail". Each has a line of `advice`.
+        They are "poor_fit", "at_max_size", "heavy_tail" and "extrapolated". Each has `advice`.
         """
         notes = [Flag(bits).notes for bits in self._estimates.flags.tolist()]
         return notes if self.batch_shape else notes[0]
@@ -89,6 +91,66 @@ class Fit(BatchResult):
     def aic(self) -> Tensor:
         """`2 * parameters - 2 * log_likelihood`. Lower is better."""
         return self._shaped(self._estimates.aic)
+
+    @property
+    def modes(self) -> Tensor:
+        """The peaks that the data supports, ascending: `(*batch, peaks)`, padded with NaN."""
+        return self._shaped(self._with_modes.modes)
+
+    @property
+    def thresholds(self) -> Tensor:
+        """Where the density is lowest between each two neighbouring modes."""
+        return self._shaped(self._with_modes.thresholds)
+
+    def label(self, value: Any) -> Tensor:
+        """Which mode each value belongs to, from 0; -1 for NaN, or for a variable with no fit.
+
+        Values are as for `distribution.cdf`.
+        """
+        x, own = self.distribution._tensor(value), self._with_modes
+        thresholds = own.thresholds.reshape(*self.batch_shape, own.thresholds.shape[1])
+        known = ~x.isnan() & own.modes[:, 0].isfinite().reshape(self.batch_shape)
+        return (x.unsqueeze(-1) > thresholds).sum(-1).where(known, -1)
+
+    def interval(
+        self, statistic: Callable[[FittedDistribution], Any], level: float = 0.9
+    ) -> Tensor:
+        """For `bootstrap`'s result: the middle `level` of a statistic over the replicates.
+
+        `statistic` takes their distribution, as in `lambda d: d.icdf(0.9)`. The result has the low
+        ends and then the high ends along its first axis.
+        """
+        if not self._are_replicates:
+            raise InputError(
+                "interval is for the result of mogtorch.bootstrap, with its first axis"
+            )
+        if not (isinstance(level, Real) and 0 < float(level) < 1):
+            raise InputError(f"level must be a probability between 0 and 1, but got {level!r}")
+        values, shape = torch.as_tensor(statistic(self.distribution)), self.batch_shape
+        if values.shape[-len(shape) :] != shape:
+            raise InputError(
+                f"the statistic has the shape {tuple(values.shape)}, which must end in {shape}"
+            )
+        ordered = values.to(self._dtype).movedim(-len(shape), 0).sort(0).values
+        rank = round((shape[0] + 1) * (1 - level) / 2) - 1
+        ends = ordered[[max(rank, 0), -1 - max(rank, 0)]]
+        return ends.where(~ordered[-1].isnan(), torch.nan)
+
+    @property
+    def _are_replicates(self) -> bool:
+        """Whether the first axis runs over replicates of the same variables."""
+        if not (
+            self.batch_shape and self.names and bool(self._estimates.has(Flag.REPLICATE).all())
+        ):
+            return False
+        names = np.array([name.partition(",")[2] for name in self.names], object).reshape(
+            len(self), -1
+        )
+        return len(self) > 1 and bool((names == names[0]).all())
+
+    @cached_property
+    def _with_modes(self) -> Estimates:
+        return with_modes(self._estimates)
 
     @property
     def assessed(self) -> AssessedPoints:
@@ -117,7 +179,7 @@ class Fit(BatchResult):
 
     def summary(self) -> Overview:
         """A table with a row per variable. Print it, or call its `to_pandas`."""
-        return make_overview(self.names, self._estimates.map(Tensor.detach))
+        return make_overview(self.names, self._with_modes)
 
     def to_mixture(
         self, *, max_size: int = 8, criterion: Tradeoff | Within | None = None
@@ -140,13 +202,19 @@ class Fit(BatchResult):
         """Draw the source, the fit and its components, with the `plot` extra.
 
         `kind` is "density", "cdf", "qq", or "path" for the loss at each size. The result is the
-        Matplotlib Axes, or an array of them for a batch; `ax` gives your own.
+        Matplotlib Axes, or an array of them for a batch; `ax` gives your own. For `bootstrap`'s
+        result, "density" and "cdf" draw the median of the replicates and their 90% band.
         """
+        if self._are_replicates:
+            return fits.plot_band(self.names, self.batch_shape, self._estimates, kind, ax)
         return fits.plot(self.names, self.batch_shape, self._estimates, kind, ax)
 
     def __getitem__(self, key: Any) -> "Fit":
         places = np.asarray(self._places(key))
         return self._taken(places, names=tuple(self.names[at] for at in places.flat))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: own for key, own in super().__getstate__().items() if key != "_with_modes"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -180,6 +248,8 @@ class Fit(BatchResult):
         """The flat positions that `key` picks, in the shape of the result."""
         if isinstance(key, str):
             if key not in self._place_of:
+                if f"0,{key}" in self._place_of and self._are_replicates:
+                    return [self._places(f"{at},{key}") for at in range(len(self))]
                 hint = nearest(key, self.names, "variables")
                 raise UnknownVariableError(f"no variable is named {key!r}; {hint}")
             return self._place_of[key]

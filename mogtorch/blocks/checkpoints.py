@@ -41,6 +41,8 @@ class Checkpoint:
         self.folder, self.per_column = files.checked(folder), source.per_column
         settings = {key: _plain(value) for key, value in dataclasses.asdict(options).items()}
         del settings["covariance"]  # blocks are of single variables
+        settings["truncated"] = _hashed(bounds[2:].tolist()) if len(bounds) > 2 else None
+        bounds = bounds[:2]
         settings["bounds"] = _hashed(
             np.where(np.isnan(bounds), [[-np.inf], [np.inf]], bounds).tolist()
         )
@@ -72,7 +74,8 @@ class Checkpoint:
                 (self.folder / f"block-{block}.npz").open("rb") as file,
                 np.load(file, allow_pickle=False) as saved,
             ):
-                arrays = {field: saved[field] for field in Estimates._fields[:-2]}
+                arrays = {field: saved[field] for field in Estimates._fields[:-4]}
+                arrays["modes"] = arrays["thresholds"] = np.empty((count, 0))
                 # Blocks of version 1 have neither.
                 arrays["ks"] = saved.get("ks", np.full(count, np.nan))
                 words = saved.get("flags", [""] * count)
@@ -107,7 +110,7 @@ def _resumed(saved: Document, data: str, settings: Mapping[str, Any], columns: i
     saved.require(saved.get("data") == data, f"the data has changed {advice}")
     before, edges = saved.get("options"), saved.get("edges")
     saved.require(isinstance(before, dict), '"options" is damaged')
-    before = {"weight_type": None} | before  # version 1 had no such option
+    before = {"weight_type": None, "truncated": None} | before  # version 1 had neither
     changed = [key for key in before if before[key] != settings.get(key)]
     saved.require(not changed, f"the option {', '.join(changed)} has changed {advice}")
     whole = isinstance(edges, list) and all(type(edge) is int for edge in edges)

@@ -74,12 +74,14 @@ def open_source(
 def fit_in_parts(
     source: BlockSource, bounds: np.ndarray, options: Options, job: Job, spread: Spread
 ) -> Estimates:
-    """`bounds` is `(2, variables)`."""
+    """`bounds` is `(2, variables)`, with two more rows for the window of truncated samples."""
     options = dataclasses.replace(options, criterion=options.criterion or "bic", for_samples=True)
     client, memory = spread.client, _budget(spread.memory)
     if client is None and source.is_dask:
         client = cluster.default_client()
     tall = source.rows * BYTES_PER_VALUE > memory
+    if tall and len(bounds) > 2:
+        raise InputError("truncated samples need memory for a whole column; raise memory")
     edges = _edges(source, memory, tall, cluster.threads_of(client) if client else 0)
     saved = None
     if spread.checkpoint is not None:
@@ -143,8 +145,9 @@ def _edges(source: BlockSource, memory: float, tall: bool, threads: int) -> list
 def _fit_table(bounds: np.ndarray, options: Options, job: Job, roams: bool, table: Table) -> Arrays:
     """If the job `roams`, it runs on the worker's own device."""
     job = job._replace(device=cluster.own_device()) if roams else job
-    lower, upper = torch.tensor(bounds, device=job.device)
-    return _arrays(fit_samples(table, (lower, upper), options, job))
+    return _arrays(
+        fit_samples(table, torch.tensor(bounds, device=job.device).unbind(), options, job)
+    )
 
 
 def _fit_tall(*arguments: Any) -> Arrays:

@@ -20,7 +20,7 @@ from mogtorch.fitting.options import Job, Options
 from mogtorch.fitting.preprocess.atoms import find_atoms
 from mogtorch.fitting.preprocess.samples import SampleData, set_apart
 from mogtorch.fitting.status import Outcome
-from mogtorch.fitting.univariate.method import fit_block
+from mogtorch.fitting.univariate.method import Block, fit_block
 from mogtorch.sources.blocks import Part
 from mogtorch.sources.points import Points
 from mogtorch.sources.table import CPU, Table
@@ -194,7 +194,7 @@ def _fit(survey: _Survey, counts: _Counts, ends: Tensor, options: Options, job: 
     counted_rows = ends.new_tensor([survey.counts.rows.sum() * survey.whole_weights])
     prepared = set_apart(points, occurrences, (ends[0], ends[1]), options, counted_rows)
     backend = backends.choose(job.backend, job.device, len(counts.values))
-    return fit_block(backend, SampleData([prepared], backend), options)
+    return fit_block(Block(backend, SampleData([prepared], backend), options))
 
 
 def _score(found: Estimates, wanted: Sequence[bool], table: Table) -> list[float]:

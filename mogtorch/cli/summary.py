@@ -68,7 +68,7 @@ def worst_first(fit: Fit) -> np.ndarray:
     Within each kind they go by their gap from the data, over what chance explains at their count.
     """
     own, status = fit._estimates, fit.status.ravel()
-    noted = own.has(Flag.POOR_FIT | Flag.AT_MAX_SIZE | Flag.HEAVY_TAIL).cpu().numpy()
+    noted = own.has(Flag.of(Note)).cpu().numpy()
     failed = np.isin(status, ["empty", "invalid"])
     return np.lexsort((-own.misfit.cpu().numpy(), ~noted, status != "not_converged", failed))
 

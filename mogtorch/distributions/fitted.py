@@ -56,7 +56,7 @@ class FittedDistribution(MixedDistribution):
 
     @property
     def stddev(self) -> Tensor:
-        return self.mean_and_variance()[1].sqrt().to(self.dtype)
+        return self.mean_and_std()[1].to(self.dtype)
 
     def component_cdfs(self, value: Any) -> Tensor:
         """Each Gaussian's part of `cdf`, on a last axis."""
@@ -71,10 +71,26 @@ class FittedDistribution(MixedDistribution):
 
     def mean_and_variance(self, nodes: int = moments.NODES) -> tuple[Tensor, Tensor]:
         """Both moments from one quadrature in float64. A negative power can make them infinite."""
+        mean, variance, unit = self._moments(nodes)
+        return mean * unit, variance * unit * unit
+
+    def mean_and_std(self) -> tuple[Tensor, Tensor]:
+        """The same, also where the variance is too large or too small for a float."""
+        mean, variance, unit = self._moments(moments.NODES)
+        return mean * unit, variance.sqrt() * unit
+
+    def _moments(self, nodes: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean and the variance in some unit, and that unit."""
         transform = self.transform.map(Tensor.double)
         weights, centres, stds = (part.double() for part in self._gaussians)
+        values, probs = (part.double() for part in self.atoms)
+        reach = transform.map(lambda part: part.unsqueeze(-1)).inv(
+            torch.cat([centres - stds, centres + stds], -1)
+        )
+        unit = moments.unit_of(reach * (self.continuous_mass != 0).unsqueeze(-1), values)
+        values = values / unit.unsqueeze(-1)
         each = [
-            moments.of_component(centre, std, transform, nodes)
+            moments.of_component(centre, std, transform, nodes, unit)
             for centre, std in zip(centres.unbind(-1), stds.unbind(-1), strict=True)
         ]
         inside, means, variances = (torch.stack(part, -1) for part in zip(*each, strict=True))
@@ -82,7 +98,6 @@ class FittedDistribution(MixedDistribution):
         masses = masses * (
             self.continuous_mass / masses.sum(-1).where(self.continuous_mass != 0, 1.0)
         ).unsqueeze(-1)
-        values, probs = (part.double() for part in self.atoms)
         masses = torch.cat([masses, probs], -1)
         tables = (
             torch.cat([means, values], -1),
@@ -95,7 +110,7 @@ class FittedDistribution(MixedDistribution):
         far_mean, far_variance = (
             t.where(~t.isfinite() & (masses != 0), 0.0).sum(-1).detach() for t in tables
         )
-        return mean + far_mean, variance + far_variance
+        return mean + far_mean, variance + far_variance, unit
 
     def _short_of_pole(self, x: Tensor) -> Tensor:
         """False where a negative power's tail is out of reach of every Gaussian, as is its pole.
@@ -114,7 +129,7 @@ class FittedDistribution(MixedDistribution):
             self.transform.map(lambda part: part.expand(batch_shape)),
             Atoms(*(part.expand(*batch_shape, -1) for part in self.atoms)),
             self.dtype,
-        )
+        )._named_as(self)
 
     def to(self, device: Any = None, dtype: torch.dtype | None = None) -> "FittedDistribution":
         device, dtype = placement(device, dtype)
@@ -123,7 +138,7 @@ class FittedDistribution(MixedDistribution):
             Atoms(*(x.to(device) for x in self.atoms)),
         )
         moved = FittedDistribution(self.mixture.to(device), transform, atoms, dtype or self.dtype)
-        return moved.named(self._names)
+        return moved._named_as(self)
 
     @property
     def point_masses(self) -> Atoms:
@@ -154,8 +169,8 @@ class FittedDistribution(MixedDistribution):
 
     def without_atoms(self) -> "FittedDistribution":
         none = Atoms(*(part[..., :0] for part in self.atoms))
-        return FittedDistribution(self.mixture.without_atoms(), self.transform, none).named(
-            self._names
+        return FittedDistribution(self.mixture.without_atoms(), self.transform, none)._named_as(
+            self
         )
 
     def _tensor(self, value: Any) -> Tensor:

@@ -9,6 +9,9 @@ from torch import Tensor
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 # Bisection alone crosses any bracket of doubles that a mixture can have within this many steps.
 MAX_ROOT_STEPS = 400
+# In stds: what stands in for infinity; what has all of a Gaussian below it; and the narrowest
+# interval whose two ends keep eight digits of their difference.
+FARTHEST, CERTAIN, NARROWEST = 1e50, 20.0, 1e-4
 
 
 def normal_cdf(z: Tensor) -> Tensor:
@@ -40,6 +43,11 @@ class Gaussians(NamedTuple):
         """The log of each component's weight times its density at `y`."""
         z = (y.unsqueeze(-1) - self.means) / self.stds
         return safe_log(self.weights) - self.stds.log() - LOG_SQRT_2PI - 0.5 * z * z
+
+    def log_between(self, low: Tensor, high: Tensor) -> Tensor:
+        """The log probability from `low` to `high`, which may be infinite or far in a tail."""
+        each = truncated_normal(self.standardize(low), self.standardize(high))[0]
+        return (each + safe_log(self.weights)).logsumexp(-1)
 
     def below(self, y: Tensor) -> Tensor:
         return (self.weights * normal_cdf(self.standardize(y))).sum(-1)
@@ -96,3 +104,29 @@ def _left_quantile(gaussians: Gaussians, mass: Tensor) -> Tensor:
         state = (index, y, low, high, last_step, target, weights, means, stds)
         index, y, low, high, last_step, target, weights, means, stds = (t[going] for t in state)
     return root.reshape(shape).to(mass.dtype)
+
+
+def truncated_normal(low: Tensor, high: Tensor, orders: int = 0) -> list[Tensor]:
+    """A standard normal's log probability from `low` to `high`, then its first moments there.
+
+    With R = Φ / φ, which `erfcx` gives far into the tail, the probability is `φ(b) (R(b) - t R(a))`
+    for `t = φ(a) / φ(b)`. The moments follow from `M_j = (j - 1) M_(j-2) + [-z**(j-1) φ(z)] / P`.
+    """
+    low, high = low.clamp(-FARTHEST, FARTHEST), high.clamp(-FARTHEST, FARTHEST)
+    mirrored = low + high > 0
+    a, b = (-high).where(mirrored, low), (-low).where(mirrored, high).clamp(max=CERTAIN)
+    # A narrow interval is widened, and its probability scaled back, so that no digits cancel.
+    width = (b - a).clamp(min=1e-300)
+    added = (NARROWEST / (1 + b.abs()) - width).clamp(min=0)
+    a, b = a - added / 2, b + added / 2
+    t = torch.exp((b - a) * (a + b) / 2)
+    scaled = torch.special.erfcx(b * -math.sqrt(0.5)) - t * torch.special.erfcx(a * -math.sqrt(0.5))
+    found = [(scaled / 2).log() - b * b / 2 - torch.log1p(added / width)]
+    if orders:
+        at_b = math.sqrt(2 / math.pi) / scaled
+        at_a, moments = t * at_b, [torch.zeros_like(a), torch.ones_like(a)]
+        for order in range(1, orders + 1):
+            moments.append((order - 1) * moments[-2] + at_a - at_b)
+            found.append((-moments[-1]).where(mirrored, moments[-1]) if order % 2 else moments[-1])
+            at_a, at_b = at_a * a, at_b * b
+    return found

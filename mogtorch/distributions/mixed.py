@@ -34,12 +34,18 @@ class MixedDistribution(Distribution):
 
     has_rsample = True
     dtype: torch.dtype
-    # Those of a fit's variables, along the flattened batch.
+    # Those of a fit's variables, flattened, and the last axes of the batch, along which they run.
     _names: tuple[str, ...] = ()
+    _named_shape: tuple[int, ...] = ()
 
     def named(self, names: Sequence[str]) -> Self:
         """From now on, the columns of a table of values are matched to the batch by these names."""
-        self._names = tuple(names) if len(names) == self.batch_shape.numel() else ()
+        if len(names) == self.batch_shape.numel():
+            self._names, self._named_shape = tuple(names), tuple(self.batch_shape)
+        return self
+
+    def _named_as(self, other: "MixedDistribution") -> Self:
+        self._names, self._named_shape = other._names, other._named_shape
         return self
 
     @property
@@ -245,13 +251,13 @@ class MixedDistribution(Distribution):
     def _tensor(self, value: Any) -> Tensor:
         like = self._gaussians.means
         columns = None
-        if self._names and self.batch_shape and not isinstance(value, Tensor):
-            columns = columns_by_name(value, self._names, len(self.batch_shape))
+        if self._names and self._named_shape and not isinstance(value, Tensor):
+            columns = columns_by_name(value, self._names, len(self._named_shape))
         if columns is None:
             x = as_tensor(value, like)
         else:
             x = stacked([as_tensor(own, like) for own in columns], ()).unflatten(
-                -1, self.batch_shape
+                -1, self._named_shape
             )
         try:
             return torch.broadcast_tensors(x, like[..., 0])[0]

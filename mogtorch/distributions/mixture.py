@@ -9,6 +9,7 @@ from torch.distributions import Categorical, MixtureSameFamily, Normal, constrai
 
 from mogtorch.distributions.gaussians import Gaussians
 from mogtorch.distributions.mixed import Atoms, MixedDistribution
+from mogtorch.distributions.moments import unit_of
 from mogtorch.errors import InputError
 from mogtorch.results import placement
 
@@ -69,16 +70,22 @@ class GaussianMixture(MixedDistribution):
         offsets = self.means - self.mean.unsqueeze(-1)
         return (self.weights * (self.stds**2 + offsets**2)).sum(-1)
 
+    @property
+    def stddev(self) -> Tensor:
+        unit = unit_of(self.means, self.stds)
+        means, stds = (part / unit.unsqueeze(-1) for part in (self.means, self.stds))
+        return unit * GaussianMixture(self.weights, means, stds, False).variance.sqrt()
+
     def expand(self, batch_shape: Any, _instance: Any = None) -> "GaussianMixture":
         parts = (part.expand(*batch_shape, -1) for part in (self.weights, self.means, self.stds))
         weights, means, stds = parts
-        return GaussianMixture(weights, means, stds, validate_args=False)
+        return GaussianMixture(weights, means, stds, validate_args=False)._named_as(self)
 
     def to(self, device: Any = None, dtype: torch.dtype | None = None) -> "GaussianMixture":
         weights, means, stds = (
             x.to(*placement(device, dtype)) for x in (self.weights, self.means, self.stds)
         )
-        return GaussianMixture(weights, means, stds, validate_args=False).named(self._names)
+        return GaussianMixture(weights, means, stds, validate_args=False)._named_as(self)
 
     def to_torch(self) -> MixtureSameFamily:
         """PyTorch's own mixture of normals, which can hold no atoms."""

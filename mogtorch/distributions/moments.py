@@ -18,25 +18,32 @@ NODES = 321
 POLE_GAP = 1e-8
 
 
+def unit_of(*tables: Tensor) -> Tensor:
+    """A power of 2 near the largest entry of each row. In that unit, squares do not overflow."""
+    largest = torch.cat(tables, -1).detach().abs().nan_to_num(0.0, 0.0).amax(-1)
+    return largest.log2().floor().exp2().where(largest > 0, 1.0)
+
+
 def of_component(
-    centre: Tensor, std: Tensor, transform: PowerTransform, nodes: int
+    centre: Tensor, std: Tensor, transform: PowerTransform, nodes: int, unit: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """One Gaussian's mass within the range, and its mean and variance there in original units."""
+    """One Gaussian's mass within the range, and its mean and variance there in this `unit`."""
     plain = transform.is_identity & transform.lower.isinf() & transform.upper.isinf()
     x, masses = component_nodes(centre, std, transform, nodes, -1)
     if bool(transform.is_signed.any()):  # Yeo-Johnson's two halves meet at 0, in a slight kink
         other = component_nodes(centre, std, transform, nodes, 1)
         x, masses = (torch.cat(pair) for pair in zip((x, masses), other, strict=True))
-    mass = masses.sum(0)
+    x, mass = x / unit, masses.sum(0)
     share = 1 / torch.where(mass == 0, 1.0, mass)
     mean = (masses * x).sum(0) * share
     variance = (masses * (x - mean) ** 2).sum(0) * share
-    first, second = (pole_moment(centre, std, transform, order, share) for order in (1, 2))
+    in_unit = PowerTransform(transform.power, transform.scale / unit, *transform.parameters[2:])
+    first, second = (pole_moment(centre, std, in_unit, order, share) for order in (1, 2))
     mean = mean + torch.where(transform.exponent > 0, -first, first)
     return (
         torch.where(plain, 1.0, mass),
-        torch.where(plain, centre, mean),
-        torch.where(plain, std**2, variance + second),
+        torch.where(plain, centre / unit, mean),
+        torch.where(plain, (std / unit.where(plain, 1.0)) ** 2, variance + second),
     )
 
 

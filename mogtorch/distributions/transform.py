@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints
 
+from mogtorch.errors import InputError
+
 # Below this size of the power and of power * log x, a series keeps the derivatives that
 # division would cancel.
 SERIES_BELOW = 1e-2
@@ -199,7 +201,12 @@ class PowerTransform(Transform):
     def _tensor(self, x: Tensor) -> Tensor:
         if isinstance(x, Tensor):
             return x.to(self.power.dtype)
-        return torch.tensor(x, dtype=self.power.dtype, device=self.power.device)
+        try:
+            return torch.tensor(x, dtype=self.power.dtype, device=self.power.device)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"a transform takes a tensor or an array, not this {type(x).__name__}"
+            ) from None
 
     def __repr__(self) -> str:
         return f"PowerTransform(power={self.power}, lower={self.lower}, upper={self.upper})"

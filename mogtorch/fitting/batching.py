@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 from mogtorch import backends, devices
 from mogtorch.distributions.fitted import FittedDistribution
 from mogtorch.errors import InputError
+from mogtorch.fitting import samples
 from mogtorch.fitting.estimates import Estimates
 from mogtorch.fitting.implicit_diff import Weighted, attach
 from mogtorch.fitting.options import (
@@ -20,13 +22,12 @@ from mogtorch.fitting.options import (
     Within,
     check_bounds,
     check_options,
-    or_infinite,
 )
 from mogtorch.fitting.preprocess import distributions
 from mogtorch.fitting.preprocess.coreset import COARSEST
-from mogtorch.fitting.preprocess.samples import SampleData, preprocess
 from mogtorch.fitting.status import Outcome, report
-from mogtorch.fitting.univariate.method import fit_block
+from mogtorch.fitting.univariate.method import Block, fit_block
+from mogtorch.fitting.univariate.replicates import Resampling, fit_replicates
 from mogtorch.sources.batch import Batch, Group, read_batch
 from mogtorch.sources.discretized import Discretized
 from mogtorch.sources.table import Table
@@ -37,15 +38,14 @@ GRADIENT_SPLIT = 4
 MAX_DISTRIBUTIONS = 2560
 
 
-def fit_batch(
-    batch: Batch, bounds: tuple[np.ndarray, np.ndarray], options: Options, job: Job
-) -> Estimates:
+def fit_batch(batch: Batch, bounds: Sequence[np.ndarray], options: Options, job: Job) -> Estimates:
+    """`bounds` has the lower and the upper ones, and then the ends of any truncation."""
     settled = [_options_for(group, batch.names, options) for group in batch.groups]
     parts = []
     for group, own in zip(batch.groups, settled, strict=True):
-        lower, upper = (torch.from_numpy(bound[group.places]).to(job.device) for bound in bounds)
+        lower, upper, *window = (torch.from_numpy(x[group.places]).to(job.device) for x in bounds)
         if isinstance(group.source, Table):
-            parts.append(fit_samples(group.source, (lower, upper), own, job))
+            parts.append(fit_samples(group.source, (lower, upper, *window), own, job))
         else:
             parts.append(
                 _fit_distributions(
@@ -90,32 +90,39 @@ def _options_for(group: Group, names: tuple[str, ...], options: Options) -> Opti
 
 
 def fit_samples(
-    table: Table, bounds: tuple[Tensor, Tensor], options: Options, job: Job
+    table: Table,
+    bounds: Sequence[Tensor],
+    options: Options,
+    job: Job,
+    resampling: Resampling | None = None,
 ) -> Estimates:
-    lengths, (lower, upper), device = np.maximum(table.widths, 1), bounds, job.device
+    """With `resampling`, the rows are each variable's replicates in turn."""
+    each = resampling.replicates if resampling else 1
+    lengths, device = np.maximum(table.widths, 1), job.device
     summarised = np.maximum(np.minimum(lengths, COARSEST), lengths // COARSEST)
-    points = int((lengths if options.exact else summarised).sum())
-    backend = backends.choose(job.backend, device, points)
+    backend = backends.choose(
+        job.backend, device, each * int((lengths if options.exact else summarised).sum())
+    )
 
     def fit(block: slice) -> Estimates:
         tuning = devices.tuning(device)
         shared = tuning.held // (8 * devices.workers_for(device) if devices.is_cpu(device) else 1)
-        part, low, high = table.columns(block), lower[block], upper[block]
-        tiles = [
-            preprocess(
-                part.entries(tile, device), (low[tile], high[tile]), options, backend.sort_rows
-            )
-            for tile in _tiles(lengths[block], min(tuning.sorted_at_once, shared))
-        ]
-        return fit_block(backend, SampleData(tiles, backend), options)
+        part, limits = table.columns(block), [own[block] for own in bounds]
+        tiles = _tiles(lengths[block], min(tuning.sorted_at_once, shared))
+        fitted: list[tuple[Block, Tensor]] = []
+        found = samples.fit_tiles(backend, part, tiles, limits, options, fitted)
+        if resampling is None:
+            return found
+        parts = [fit_replicates(own, block.start + at, resampling) for own, at in fitted]
+        return samples.latest(parts, fitted, each)
 
     found = Estimates.concatenate(devices.in_blocks(fit, lengths, device, job.advance)).trimmed()
-    found.outcome[torch.from_numpy(table.not_numeric).to(device)] = Outcome.NOT_NUMERIC
-    if not (torch.is_grad_enabled() and table.requires_grad):
-        return found
-    values, weights = table.rows(slice(None), device)
-    weights = torch.ones_like(values) if weights is None else weights
-    return attach(found, Weighted(values, weights, values.isinf(), *or_infinite(*bounds)), options)
+    found.outcome[torch.from_numpy(table.not_numeric.repeat(each)).to(device)] = Outcome.NOT_NUMERIC
+    if torch.is_grad_enabled() and table.requires_grad and resampling is None:
+        found = samples.with_gradients(
+            backend, found, table.entries(slice(None), device), bounds, options
+        )
+    return samples.of_populations(found, [own.repeat_interleave(each) for own in bounds])
 
 
 def _fit_distributions(
@@ -127,7 +134,7 @@ def _fit_distributions(
     def fit(block: slice) -> Estimates:
         part = source.take(block)
         data = distributions.to_data(part, (bounds[0][block], bounds[1][block]), options)
-        return fit_block(backend, data, options, part.stated, part.slack)
+        return fit_block(Block(backend, data, options, part.stated, part.slack))
 
     lengths = np.full(count, math.prod(source.body[1].shape[1:]))
     parts = devices.in_blocks(fit, lengths, job.device, job.advance, MAX_DISTRIBUTIONS)

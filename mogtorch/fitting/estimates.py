@@ -18,7 +18,15 @@ from mogtorch.fitting.notes import Flag
 from mogtorch.fitting.status import Outcome
 
 # These tables are padded with NaN, and the others with 0.
-NAN_PADDED = ("path", "assessed_values", "assessed_probs", "sketch_values", "sketch_probs")
+NAN_PADDED = (
+    "path",
+    "assessed_values",
+    "assessed_probs",
+    "sketch_values",
+    "sketch_probs",
+    "modes",
+    "thresholds",
+)
 
 
 # Chance exceeds this over sqrt(n) in 5% of samples from a known distribution, and in far fewer
@@ -29,7 +37,7 @@ HARMLESS_GAP = 0.02
 
 
 class Estimates(NamedTuple):
-    """A row per variable: `(variables, width)` from `weights` to the sketch, else `(variables,)`.
+    """A row per variable: `(variables, width)` for tables, and else `(variables,)`.
 
     Components are sorted by mean and atoms by value. Past a variable's own, their weights are 0.
     The sketch is points on the CDF of the source's continuous part. `flags` has the bits of `Flag`.
@@ -54,9 +62,12 @@ class Estimates(NamedTuple):
     assessed_probs: Tensor
     sketch_values: Tensor
     sketch_probs: Tensor
-    # Pickles of version 1 end before these two; `upgraded` fills them in.
+    # Pickles of version 1 end here; `upgraded` fills in the rest.
     ks: Tensor = None  # type: ignore[assignment]
     flags: Tensor = None  # type: ignore[assignment]
+    # These have no width until `with_modes` finds them.
+    modes: Tensor = None  # type: ignore[assignment]
+    thresholds: Tensor = None  # type: ignore[assignment]
 
     @staticmethod
     def concatenate(parts: Sequence["Estimates"]) -> "Estimates":
@@ -96,7 +107,8 @@ class Estimates(NamedTuple):
         """With no `ks` and no flags, if it comes from a format that had neither."""
         if self.flags is not None:
             return self
-        return self._replace(ks=self.count.detach() + math.nan, flags=torch.zeros_like(self.size))
+        none, ks = self.path[:, :0].detach(), self.count.detach() + math.nan
+        return self._replace(ks=ks, flags=torch.zeros_like(self.size), modes=none, thresholds=none)
 
     def has(self, flag: Flag) -> Tensor:
         return self.flags & int(flag) != 0
@@ -214,4 +226,6 @@ def without_components(
         sketch_probs=table[:, :0],
         ks=blank.clone(),
         flags=torch.zeros_like(outcome),
+        modes=table[:, :0],
+        thresholds=table[:, :0],
     )

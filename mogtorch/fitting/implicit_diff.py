@@ -13,14 +13,16 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
-from mogtorch.distributions.gaussians import LOG_SQRT_2PI
+from mogtorch.distributions.gaussians import LOG_SQRT_2PI, Gaussians
 from mogtorch.fitting.estimates import Estimates
 from mogtorch.fitting.losses import cross_entropy
 from mogtorch.fitting.options import Options
+from mogtorch.fitting.preprocess.likelihood import Observed, observed_loss
 from mogtorch.fitting.preprocess.power import POWER_STEP, SIMPLE_POWERS, practical_bound
 from mogtorch.fitting.status import Outcome
 from mogtorch.fitting.univariate.pearson import raw_moments
 from mogtorch.sources.discretized import discrete_entropy
+from mogtorch.sources.points import Points
 
 # A std or a power that is this far from its optimum was stopped by a floor or a limit.
 PINNED = 0.02
@@ -39,6 +41,9 @@ class Weighted(NamedTuple):
     continuous: Tensor
     lower: Tensor
     upper: Tensor
+    # For incomplete samples: the intervals' lows and highs, which `values` stand in for, and the
+    # window. `continuous` then marks the censored values.
+    intervals: tuple[Tensor, Tensor, Tensor] | None = None
 
 
 def attach(found: Estimates, source: Weighted, options: Options) -> Estimates:
@@ -85,9 +90,16 @@ def attach(found: Estimates, source: Weighted, options: Options) -> Estimates:
     loss = discrete_entropy(torch.cat([atom_probs, share.unsqueeze(1)], 1))
     rows = (found.size > 0).nonzero().squeeze(1)
     if len(rows):
-        part, own_loss = _continuous(
-            found.take(rows), values[rows], weights[rows] / share[rows].unsqueeze(1), options
-        )
+        weights, observed = weights[rows] / share[rows].unsqueeze(1), None
+        if source.intervals is not None:
+            (low, high, window), censored = (
+                (x[rows] for x in source.intervals),
+                source.continuous[rows],
+            )
+            exact = Points(values[rows], weights * ~censored, rows)
+            low, high = low.where(censored, -math.inf), high.where(censored, math.inf)
+            observed = Observed(exact, low, high, weights * censored, window)
+        part, own_loss = _continuous(found.take(rows), values[rows], weights, options, observed)
         names = ("power", "scale", "weights", "means", "stds")
         found = found._replace(
             **{n: getattr(found, n).index_copy(0, rows, getattr(part, n)) for n in names}
@@ -97,7 +109,7 @@ def attach(found: Estimates, source: Weighted, options: Options) -> Estimates:
 
 
 def _continuous(
-    found: Estimates, values: Tensor, weights: Tensor, options: Options
+    found: Estimates, values: Tensor, weights: Tensor, options: Options, observed: Observed | None
 ) -> tuple[Estimates, Tensor]:
     """The power and the Gaussians with their gradients, and their loss."""
     m, powered = found.means.shape[1], found.power.isfinite()
@@ -124,10 +136,15 @@ def _continuous(
             stds=found.stds * log_stds.exp(),
         )
 
+    def loss_of(fit: Estimates, joint: Tensor, log_slope: Tensor) -> Tensor:
+        if observed is None:
+            return cross_entropy(joint.logsumexp(2) + log_slope, weights)
+        return observed_loss(observed, fit.transform, Gaussians(fit.weights, fit.means, fit.stds))
+
     step = values.new_zeros(len(values), 3 * m + 1).requires_grad_()
     at = moved(step)
     joint, y, log_slope = _log_joint(at, x, used)
-    loss = cross_entropy(joint.logsumexp(2) + log_slope, weights)
+    loss = loss_of(at, joint, log_slope)
     # With the sum of the weights added, the optimum is the same and has no constraint.
     (slopes,) = torch.autograd.grad((loss + at.weights.sum(1)).sum(), step, create_graph=True)
     residual = slopes[:, :-1] / found.weights.where(used, 1.0).repeat(1, 3)
@@ -148,7 +165,7 @@ def _continuous(
         weights=_tied(found.weights, result.weights / result.weights.sum(1, keepdim=True))
     )
     joint, _, log_slope = _log_joint(result, x, used)
-    return result, cross_entropy(joint.logsumexp(2) + log_slope, weights)
+    return result, loss_of(result, joint, log_slope)
 
 
 def _searched(found: Estimates, options: Options) -> Tensor:
@@ -158,7 +175,8 @@ def _searched(found: Estimates, options: Options) -> Tensor:
     stepped = ((found.power / POWER_STEP).round() * POWER_STEP == found.power) & (
         options.power == "auto"
     )
-    return found.power.isfinite() & ~torch.isin(found.power, chosen) & ~stepped
+    searched = found.power.isfinite() & isinstance(options.power, str)
+    return searched & ~torch.isin(found.power, chosen) & ~stepped
 
 
 def _implied_change(residual: Tensor, step: Tensor, used: Tensor, searched: Tensor) -> Tensor:

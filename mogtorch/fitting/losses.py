@@ -19,7 +19,7 @@ from mogtorch.sources.batch import Batch
 from mogtorch.sources.discretized import Discretized, discrete_entropy
 from mogtorch.sources.panels import ORDER, Panels
 from mogtorch.sources.points import half_steps
-from mogtorch.sources.table import Table
+from mogtorch.sources.table import NO_CENSORING, Table
 
 # A distribution's panels are cut into ever more parts, until the loss moves by less than this.
 SPLITS = (2, 4, 16, 64, 256)
@@ -130,7 +130,9 @@ def _in_order(batch: Batch, parts: Sequence[_Rows]) -> _Rows:
 
 
 def _sample_rows(table: Table) -> _Rows:
-    values, weights, rows, _ = table.entries(slice(None), table.device)
+    values, weights, rows, _, highs = table.entries(slice(None), table.device)
+    if highs is not None:
+        raise InputError(NO_CENSORING)
     counts = next(own for own in (weights, rows, (~values.isnan()).double()) if own is not None)
     return _Rows(values, counts / counts.sum(1, keepdim=True), counts < 0, torch.zeros_like(counts))
 

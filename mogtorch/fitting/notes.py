@@ -10,6 +10,7 @@ class Note(StrEnum):
     POOR_FIT = "poor_fit"
     AT_MAX_SIZE = "at_max_size"
     HEAVY_TAIL = "heavy_tail"
+    EXTRAPOLATED = "extrapolated"
 
     @property
     def advice(self) -> str:
@@ -22,6 +23,8 @@ class Note(StrEnum):
 _ADVICE = {
     Note.POOR_FIT: "the fit is further from the data than chance explains; plot it, and allow a "
     "larger size, a power or atoms",
+    Note.EXTRAPOLATED: "the data cannot pin down what lies beyond the cut; rely on the fit only "
+    "where values were seen, or fix its size and power",
     Note.AT_MAX_SIZE: "a larger mixture would have won; raise max_size",
     Note.HEAVY_TAIL: "do not trust the fit's far tail, mean or spread; check for outliers, and "
     "give a bound if there is one",
@@ -41,6 +44,11 @@ class Flag(IntFlag):
     FIXED_POWER = 32
     # Whole-number weights were taken as counts, but look like a survey's.
     SURVEY_WEIGHTS = 64
+    EXTRAPOLATED = 128
+    # The likelihood allowed for censoring, truncation or bounds.
+    INCOMPLETE = 256
+    # It is a fit of a resampling, by `bootstrap`.
+    REPLICATE = 512
 
     @property
     def notes(self) -> tuple[Note, ...]:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mogtorch import backends
 from mogtorch.errors import InputError
+from mogtorch.names import about
 from mogtorch.results import placement
 from mogtorch.sources.batch import Batch
 from mogtorch.sources.blocks import BlockSource
@@ -182,6 +183,18 @@ def check_bounds(
     if not isinstance(infer, bool | np.bool_):
         raise InputError(f"infer_bounds must be True or False, but got {infer!r}")
     return (lower, upper) if infer else (low, high)
+
+
+def check_window(batch: Batch | BlockSource, truncated: Any) -> tuple[np.ndarray, ...]:
+    """The ends of `truncated` for each variable, infinite where open; or nothing at all."""
+    if truncated is None:
+        return ()
+    if not isinstance(truncated, list | tuple) or len(truncated) != 2:
+        raise InputError(f"truncated must be (low, high), but got {truncated!r:.60}")
+    if isinstance(batch, Batch) and any(group.kind != "samples" for group in batch.groups):
+        raise InputError("truncated applies to samples only; leave it out")
+    with about("truncated"):
+        return check_bounds(batch, truncated[0], truncated[1], infer=False)
 
 
 def or_infinite(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:

@@ -33,6 +33,7 @@ class Outcome(IntEnum):
     OUT_OF_BOUNDS = 8
     NOT_NUMERIC = 9
     OVERFLOW = 10
+    ALL_CENSORED = 11
 
     @property
     def status(self) -> str:
@@ -54,6 +55,7 @@ _DESCRIPTIONS = {
     Outcome.INFINITE: ("invalid", "holds an infinite value"),
     Outcome.OUT_OF_BOUNDS: ("invalid", "has a value outside its bounds"),
     Outcome.NOT_NUMERIC: ("invalid", "not numeric"),
+    Outcome.ALL_CENSORED: ("invalid", "has nothing but censored values"),
     Outcome.OVERFLOW: ("invalid", "spans more than double precision can hold"),
 }
 

@@ -10,6 +10,7 @@ from mogtorch.distributions.selector_tree import parents_first
 from mogtorch.distributions.shaped import ShapedMixture
 from mogtorch.errors import InputError
 from mogtorch.fitting.estimates import NAN_PADDED, Estimates
+from mogtorch.fitting.modes import with_modes
 from mogtorch.fitting.multivariate.em import COVARIANCES
 from mogtorch.fitting.multivariate.estimates import GroupEstimates
 from mogtorch.fitting.notes import Flag
@@ -33,12 +34,14 @@ _TOTALS = ("log_likelihood", "bic", "aic")
 _FLAGS = (~Flag(0)).words
 _COMPONENTS = ("weights", "means", "stds")
 _ATOMS = ("atom_values", "atom_probs")
+_PEAKS = ("modes", "thresholds")
 _ASSESSED = ("assessed_values", "assessed_probs")
 
 
 def _fit_fields(
     names: Sequence[str], batch_shape: Sequence[int], estimates: Estimates, dtype: torch.dtype
 ) -> dict[str, Any]:
+    estimates = with_modes(estimates)
     tables = *estimates, *(getattr(estimates, total) for total in _TOTALS)
     variables = map(_variable_fields, names, zip(*(x.tolist() for x in tables), strict=True))
     return {"dtype": dtype, "batch_shape": batch_shape, "variables": variables}
@@ -54,7 +57,7 @@ def _variable_fields(name: str, row: Sequence[Any]) -> dict[str, Any]:
         **{field: _or_null(own[field]) for field in (*_NUMBERS, *_TOTALS)},
         **{field: own[field][: own["size"]] for field in _COMPONENTS},
         **{field: own[field][:atoms] for field in _ATOMS},
-        **{field: [x for x in own[field] if not math.isnan(x)] for field in _ASSESSED},
+        **{field: [x for x in own[field] if not math.isnan(x)] for field in (*_ASSESSED, *_PEAKS)},
         "path": [_or_null(loss) for loss in own["path"]],
     }
 
@@ -71,7 +74,12 @@ def _read_fit(document: Document) -> tuple[Any, ...]:
         f'"batch_shape" must multiply to the {len(entries)} variables',
     )
     if document.get("version") == 1:
-        entries = [x | {"ks": None, "flags": []} if isinstance(x, dict) else x for x in entries]
+        entries = [
+            x | {"ks": None, "flags": [], "modes": [], "thresholds": []}
+            if isinstance(x, dict)
+            else x
+            for x in entries
+        ]
     rows = [_read_variable(entry, place) for place, entry in enumerate(entries)]
     tables = {}
     for field in Estimates._fields:
@@ -109,13 +117,17 @@ def _read_variable(entry: Any, place: int) -> dict[str, Any]:
     row["flags"] = int(Flag.of(entry["flags"]))
     for field, null in _NUMBERS.items():
         row[field] = number(entry.get(field, "missing"), field, null)
-    for field in (*_COMPONENTS, *_ATOMS, *_ASSESSED, "path"):
+    for field in (*_COMPONENTS, *_ATOMS, *_ASSESSED, *_PEAKS, "path"):
         require(isinstance(entry.get(field), list), f'"{field}" must be a list')
         row[field] = [number(x, field, math.nan if field == "path" else None) for x in entry[field]]
 
     row["size"], mass = len(row["weights"]), sum(row["atom_probs"])
     for group in (_COMPONENTS, _ATOMS, _ASSESSED):
         require(len({len(row[field]) for field in group}) == 1, f"{group} differ in length")
+    require(
+        len(row["thresholds"]) == max(0, len(row["modes"]) - 1),
+        '"thresholds" must lie between "modes"',
+    )
     require(all(w >= 0 for w in row["weights"]), '"weights" must not be negative')
     require(all(x > 0 for x in [*row["stds"], *row["atom_probs"], row["scale"]]),
             '"stds", "atom_probs" and "scale" must be positive')  # fmt: skip

@@ -30,7 +30,56 @@ def plot(
     """One panel for each variable. Returns the Axes, or an array of them for a batch."""
     if kind not in _KINDS:
         raise InputError(f"kind must be one of {tuple(_KINDS)}, but got {kind!r}")
-    count = len(names)
+    axes = _axes(len(names), ax)
+    with torch.no_grad():
+        for place, panel in enumerate(axes):
+            _panel(names[place], estimates.variable(place), kind, panel, legend=place == 0)
+    return axes.reshape(batch_shape) if batch_shape else axes[0]
+
+
+@torch.no_grad()
+def plot_band(
+    names: Sequence[str], shape: tuple[int, ...], estimates: Estimates, kind: str, ax: Any
+) -> Any:
+    """The same for the replicates of a bootstrap, which run along the first axis."""
+    if kind not in ("density", "cdf"):
+        raise InputError(f"replicates are drawn as 'density' or 'cdf'; for {kind!r}, pick one")
+    count = math.prod(shape[1:])
+    axes = _axes(count, ax)
+    for place, panel in enumerate(axes):
+        own, name = (
+            estimates.take(slice(place, None, count)).trimmed(),
+            names[place].partition(",")[2],
+        )
+        title = "" if name == "0" else f"{terminal.shortened(name, 30)}: "
+        panel.set_title(f"{title}{shape[0]} replicates", parse_math=False, fontsize="medium")
+        if (first := own.variable(0)).outcome >= Outcome.EMPTY:
+            panel.set(xticks=[], yticks=[])
+            continue
+        x, d = _abscissas(first), own.distribution()
+        _set_range(panel, x)
+        if kind == "cdf":
+            heights, label = _array(d.cdf(x[:, None])), "cumulative probability"
+        else:
+            x, logarithmic = x[~np.isin(x, _array(first.atom_values))], panel.get_xscale() == "log"
+            heights = _array(d.log_prob(x[:, None]).exp()) * (x[:, None] if logarithmic else 1)
+            label = "density of log x" if logarithmic else "density"
+            _mark_atoms(first._replace(atom_probs=own.atom_probs.mean(0)), panel)
+        low, middle, high = np.quantile(heights, [0.05, 0.5, 0.95], axis=1)
+        panel.fill_between(x, low, high, color=FIT, alpha=0.25, linewidth=0, label="90% band")
+        panel.plot(x, middle, color=FIT, label="median")
+        top = (
+            1.02
+            if kind == "cdf"
+            else 1.2 * min(high.max(initial=0), 3 * np.percentile(np.r_[0, high], 90))
+        )
+        panel.set(ylim=(0, top or 1), ylabel=label)
+        if place == 0:
+            panel.legend(frameon=False, fontsize="small")
+    return axes.reshape(shape[1:]) if shape[1:] else axes[0]
+
+
+def _axes(count: int, ax: Any) -> np.ndarray:
     if not 1 <= count <= MAX_PANELS:
         raise InputError(
             f"a plot takes 1 to {MAX_PANELS} variables, not {count:,}; try fit[:9].plot()"
@@ -38,10 +87,7 @@ def plot(
     axes = _new_axes(count) if ax is None else np.ravel(np.array(ax, object))
     if len(axes) != count:
         raise InputError(f"ax must hold one Axes for each of the {count} variables")
-    with torch.no_grad():
-        for place, panel in enumerate(axes):
-            _panel(names[place], estimates.variable(place), kind, panel, legend=place == 0)
-    return axes.reshape(batch_shape) if batch_shape else axes[0]
+    return axes
 
 
 def load_pyplot() -> Any:

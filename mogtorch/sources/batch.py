@@ -14,6 +14,7 @@ from mogtorch.names import is_xarray, position_names
 from mogtorch.results import Result
 from mogtorch.sources import assessed, from_scipy, from_torch, from_xarray, histogram
 from mogtorch.sources.assessed import Assessed
+from mogtorch.sources.censored import is_censored
 from mogtorch.sources.discretized import Discretized
 from mogtorch.sources.histogram import Histogram
 from mogtorch.sources.panels import Panels
@@ -68,7 +69,7 @@ def read_batch(source: Any, weights: Any = None, labels: Sequence[str] | None = 
     if is_xarray(source):
         source, weights, labels = from_xarray.unlabelled(source, None, weights)
     if isinstance(source, Result):
-        return read_batch(source.distribution, weights)._replace(names=source.names)
+        return _of_fit(source, weights)
     if _is_distribution(source):
         if weights is not None:
             raise InputError("weights apply to samples only; leave them out")
@@ -91,7 +92,10 @@ def read_batch(source: Any, weights: Any = None, labels: Sequence[str] | None = 
     own = [item.names[0] if isinstance(item, Result) else "0" for item in items]
     if not isinstance(source, Mapping) and len(set(own) - {"0"}) == len(own):
         names = tuple(own)  # fits bring their names
-    items = [item.distribution if isinstance(item, Result) else item for item in items]
+    items = [
+        item if not isinstance(item, Result) else [] if _failed(item).all() else item.distribution
+        for item in items
+    ]
     check_names(names)
     distributions = [at for at, item in enumerate(items) if _is_distribution(item)]
     for at in distributions:
@@ -108,7 +112,27 @@ def read_batch(source: Any, weights: Any = None, labels: Sequence[str] | None = 
     return Batch(names, (len(names),), groups)
 
 
+def _of_fit(fit: Any, weights: Any) -> Batch:
+    """A variable whose own fit failed becomes an empty sample, and so gets that status."""
+    failed = _failed(fit)
+    if not failed.any() or failed.all() or fit.distribution.event_shape:
+        return read_batch(fit.distribution, weights)._replace(names=fit.names)
+    kept, lost = np.flatnonzero(~failed), np.flatnonzero(failed).tolist()
+    groups = [
+        group._replace(places=kept[group.places].tolist())
+        for group in read_batch(fit[~failed], weights).groups
+    ]
+    empty = Group("samples", lost, as_table({fit.names[at]: [] for at in lost}))
+    return Batch(fit.names, fit.batch_shape, [*groups, empty])
+
+
+def _failed(fit: Any) -> np.ndarray:
+    return np.isin(getattr(fit, "status", "ok"), ["empty", "invalid"])
+
+
 def _is_distribution(source: Any) -> bool:
+    if is_censored(source):
+        return False
     return isinstance(source, Assessed | Histogram | Distribution | Result) or from_scipy.is_scipy(
         source
     )

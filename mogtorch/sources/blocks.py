@@ -92,8 +92,10 @@ class TablePart(Part):
 
         for first in range(0, max(1, int(self.table.lengths.max())), rows):
             run, table = slice(first, first + rows), self.table
-            weights = None if table.weights is None else cut(table.weights, run)
-            yield dataclasses.replace(table, values=cut(table.values, run), weights=weights)
+            weights, highs = (x if x is None else cut(x, run) for x in (table.weights, table.highs))
+            yield dataclasses.replace(
+                table, values=cut(table.values, run), weights=weights, highs=highs
+            )
 
 
 class TableSource(BlockSource):
@@ -106,9 +108,8 @@ class TableSource(BlockSource):
 
     def part(self, columns: slice) -> Part:
         own = self._table.columns(columns)
-        return TablePart(
-            dataclasses.replace(own, values=_plain(own.values), weights=_plain(own.weights))
-        )
+        values, weights, highs = map(_plain, (own.values, own.weights, own.highs))
+        return TablePart(dataclasses.replace(own, values=values, weights=weights, highs=highs))
 
 
 def _plain(array: Any) -> Any:

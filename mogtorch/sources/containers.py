@@ -53,6 +53,10 @@ def as_vector(data: Any, what: str) -> Array | None:
 
 def _numeric(data: Any, what: str) -> Array | None:
     """`data` as real numbers with NaN for missing ones, or None if it holds anything else."""
+    if hasattr(data, "tocsc") or (isinstance(data, Tensor) and data.layout != torch.strided):
+        raise InputError(
+            f"{what} is sparse; only a whole table may be, so make it dense or stack it"
+        )
     if isinstance(data, Tensor):
         return None if data.is_complex() else data
     if isinstance(data, np.ma.MaskedArray):

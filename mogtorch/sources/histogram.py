@@ -21,7 +21,8 @@ class Histogram:
     """A distribution that is even within each bin. The bins may differ in width.
 
     `counts` is `(bins, *batch)`: counts or probabilities, not densities. `edges` is `(bins + 1,)`
-    or `(bins + 1, *batch)`, increasing and finite.
+    or `(bins + 1, *batch)`, increasing. An outer edge may be infinite. That bin is then an
+    exponential tail, which starts at the height of the bin beside it.
 
     >>> import mogtorch as mt
     >>> fit = mt.fit(Histogram([0, 1, 3], [2, 6]), power=None, size=1)
@@ -45,19 +46,32 @@ def discretize(histogram: Histogram, names: Sequence[str]) -> Discretized:
         raise InputError("a histogram is differentiable in its counts only; detach its edges")
     _check(edges, counts, names)
     total = counts.sum(1, keepdim=True)
-    log_heights = safe_log(counts / total) - edges.diff(dim=1).log()
+    widths = edges.diff(dim=1)
+    # An open bin's width is its tail's mean, which follows from the height at which it starts.
+    filled = counts.detach().where(counts > 0, total.detach() / counts.shape[1])
+    beside = torch.arange(counts.shape[1], device=counts.device).clamp(1, counts.shape[1] - 1)
+    beside[-1] = max(counts.shape[1] - 2, 0)
+    tails = (widths / filled)[:, beside] * filled
+    log_heights = safe_log(counts / total) - widths.where(widths.isfinite(), tails).log()
     first = torch.where(counts > 0, edges[:, :-1], math.inf).amin(1, keepdim=True)
     last = torch.where(counts > 0, edges[:, 1:], -math.inf).amax(1, keepdim=True)
 
     def log_pdf(x: Tensor) -> Tensor:
-        return log_heights.gather(
-            1, (torch.searchsorted(edges, x) - 1).clamp(0, counts.shape[1] - 1)
+        place = (torch.searchsorted(edges, x) - 1).clamp(0, counts.shape[1] - 1)
+        beyond = (edges[:, 1:2] - x).clamp(min=0) * edges[:, :1].isinf()
+        beyond += (x - edges[:, -2:-1]).clamp(min=0) * edges[:, -1:].isinf()
+        return log_heights.gather(1, place) - (beyond / tails.gather(1, place)).where(
+            beyond > 0, 0.0
         )
 
-    jumps = edges.where((edges > first) & (edges < last), (first + last) / 2)
-    hints = torch.cat([jumps, first.lerp(last, first.new_tensor([0.1, 0.9]))], 1)
+    start = first.where(first.isfinite(), edges[:, 1:2] - tails[:, :1])
+    stop = last.where(last.isfinite(), edges[:, -2:-1] + tails[:, -1:])
+    jumps = edges.where((edges > first) & (edges < last), (start + stop) / 2)
+    hints = torch.cat([jumps, start.lerp(stop, first.new_tensor([0.1, 0.9]))], 1)
     discretized = integrate(Density(log_pdf, None, torch.cat([first, last], 1), hints), names)
-    stated = Curve(edges, pad((counts / total).detach().cumsum(1), (1, 0)))
+    stated = Curve(
+        edges.where(edges.isfinite(), math.nan), pad((counts / total).detach().cumsum(1), (1, 0))
+    )
     return discretized._replace(stated=stated, total=total.squeeze(1).detach())
 
 
@@ -69,7 +83,8 @@ def _check(edges: Tensor, counts: Tensor, names: Sequence[str]) -> None:
         )
     widths = edges.diff(dim=1)
     rules = [
-        (widths.isfinite() & (widths > 0), "must have finite, increasing edges"),
+        (widths > 0, "must have increasing edges"),
+        (widths.isfinite().any(1, keepdim=True).expand_as(counts), "is open, and no bin is finite"),
         (counts.isfinite() & (counts >= 0), "must have a finite count, 0 or more"),
         ((counts.sum(1, keepdim=True) > 0).expand_as(counts), "is empty, like all the others"),
     ]

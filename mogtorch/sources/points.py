@@ -81,13 +81,17 @@ class Entries(NamedTuple):
     """Samples as they were given, `(variables, width)` and padded with NaN. `values` is fresh.
 
     An entry may stand for several `rows` of one value. Its weight is then the sum of theirs, and
-    `squares` the sum of their squares.
+    `squares` the sum of their squares. A censored entry lies from its value to its high.
     """
 
     values: Tensor
     weights: Tensor | None = None
     rows: Tensor | None = None
     squares: Tensor | None = None
+    highs: Tensor | None = None
+
+    def take(self, rows: Tensor) -> "Entries":
+        return Entries._make(None if own is None else own[rows] for own in self)
 
 
 def as_counts(

@@ -1,5 +1,6 @@
 """Samples in any container, as one table that hands out a few variables at a time."""
 
+import dataclasses
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from mogtorch import terminal
 from mogtorch.errors import InputError
 from mogtorch.names import is_xarray, labelled_columns, position_names
 from mogtorch.sources import from_xarray
+from mogtorch.sources.censored import ends_of
 from mogtorch.sources.containers import Array, as_array, as_float64, as_vector
 from mogtorch.sources.points import Entries
 from mogtorch.sources.sparse import SparseColumns, as_sparse
@@ -24,6 +26,7 @@ Columns = Array | list[Array] | SparseColumns
 CPU = torch.device("cpu")
 # Values that are transposed at a time, so that each line of the cache is read once.
 TURNED_AT_ONCE = 1 << 15
+NO_CENSORING = "censored samples are for fit and bootstrap, with memory for a whole column"
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,8 @@ class Table:
     values: Columns
     weights: Columns | None
     not_numeric: np.ndarray
+    # For censored samples, whose `values` are the low ends.
+    highs: Columns | None = None
 
     @property
     def lengths(self) -> np.ndarray:
@@ -62,7 +67,9 @@ class Table:
     @property
     def requires_grad(self) -> bool:
         weights = self.weights if isinstance(self.weights, list) else [self.weights]
-        return any(isinstance(a, Tensor) and a.requires_grad for a in (*self._arrays, *weights))
+        highs = self.highs if isinstance(self.highs, list) else [self.highs]
+        arrays = *self._arrays, *weights, *highs
+        return any(isinstance(a, Tensor) and a.requires_grad for a in arrays)
 
     @property
     def _arrays(self) -> list[Array]:
@@ -86,15 +93,29 @@ class Table:
             return own if own.shape[1] == 1 else own[:, variables]
 
         names, parts = self.names[variables], (taken(self.values), taken(self.weights))
-        return Table(names, (len(names),), *parts, self.not_numeric[variables])
+        return Table(names, (len(names),), *parts, self.not_numeric[variables], taken(self.highs))
 
     def entries(self, variables: slice, device: torch.device) -> Entries:
         if isinstance(self.values, SparseColumns):
             return self.values.columns(variables).entries(self.weights, device)
-        return Entries(*self.rows(variables, device))
+        if self.highs is None:
+            return Entries(*self.rows(variables, device))
+        low, weights = dataclasses.replace(self, highs=None).rows(variables, device)
+        high = _transposed(self.highs, variables, device)
+        for variable, row in (
+            (~(low <= high) & ~(low.isnan() & high.isnan())).nonzero()[:1].tolist()
+        ):
+            raise InputError(
+                f"row {row} of variable {self.names[variables][variable]!r} runs from "
+                f"{low[variable, row].item():g} to {high[variable, row].item():g}; low must not be "
+                "above high, and an open end is infinite, not NaN"
+            )
+        return Entries(low, weights, highs=high)
 
     def rows(self, variables: slice, device: torch.device) -> tuple[Tensor, Tensor | None]:
         """Fresh float64 values, `(variables, n)` and padded with NaN, and their weights."""
+        if self.highs is not None:
+            raise InputError(NO_CENSORING)
         values = _transposed(self.values, variables, device)
         if self.weights is None:
             return values, None
@@ -114,6 +135,15 @@ def as_table(source: Any, weights: Any = None, labels: Sequence[str] | None = No
     """Check the shapes and types of `source` and `weights`."""
     if is_xarray(source):
         source, weights, labels = from_xarray.unlabelled(source, None, weights)
+    if (ends := ends_of(source)) is not None:
+        low, high = as_table(ends[0], weights, labels), as_table(ends[1], None, labels)
+        if low.names != high.names or (low.lengths != high.lengths).any():
+            raise InputError("low and high must have the same shape, and the same names in order")
+        if isinstance(low.values, SparseColumns) or isinstance(high.values, SparseColumns):
+            raise InputError("censored samples cannot be sparse")
+        return dataclasses.replace(
+            low, highs=high.values, not_numeric=low.not_numeric | high.not_numeric
+        )
     sparse = as_sparse(source)
     labelled = labelled_columns(source) if sparse is None else None
     values: Columns

@@ -9,7 +9,7 @@ import mogtorch as mt
 from mogtorch.backends.interface import Grid, Stopping
 from mogtorch.backends.reference.em import e_step, em_steps
 from mogtorch.backends.reference.newton import damped_newton
-from mogtorch.fitting import batching
+from mogtorch.fitting import samples
 from tests.samples import close, untidy
 
 # Their results, or the shapes of those, depend on values.
@@ -82,7 +82,7 @@ def test_em_reads_back_once_in_eight_iterations(device, as_gpu, monkeypatch):
 
 
 def test_blocks_follow_free_memory_and_shrink_when_it_runs_out(device, as_gpu, monkeypatch):
-    table, preprocess, tried = columns(24, device), batching.preprocess, []
+    table, preprocess, tried = columns(24, device), samples.preprocess, []
     expected = mt.fit(table, max_size=3).cross_entropy.cpu()
 
     def blocks(free):
@@ -100,7 +100,7 @@ def test_blocks_follow_free_memory_and_shrink_when_it_runs_out(device, as_gpu, m
 
     assert blocks(1 << 33) == [24]
     assert blocks(128 * 400 * 10) == [10, 10, 4]
-    monkeypatch.setattr(batching, "preprocess", short_of_memory)
+    monkeypatch.setattr(samples, "preprocess", short_of_memory)
     room = 5
     assert sum(blocks(1 << 33)) == 24
     assert tried[:4] == [24, 12, 6, 3]

@@ -6,11 +6,12 @@ import torch
 from scipy import integrate, special, stats
 from torch.autograd import gradcheck
 
+import mogtorch as mt
 from mogtorch import GaussianMixture
 from mogtorch.distributions.fitted import FittedDistribution
 from mogtorch.distributions.mixed import Atoms
 from mogtorch.distributions.transform import PowerTransform
-from tests.samples import close
+from tests.samples import close, q
 
 BOUNDS = [(1, np.inf), (-np.inf, 5), (1, 5)]
 NO_ATOMS = Atoms(torch.zeros(0).double(), torch.zeros(0).double())
@@ -76,3 +77,12 @@ def test_bounds_without_a_power_truncate():
     close(d.log_prob(x), expected.logpdf(x), atol=1e-13)
     close(d.cdf(x), expected.cdf(x), atol=1e-14)
     close([d.mean, d.variance], expected.stats(), rtol=1e-10)
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+@pytest.mark.parametrize("x", [q(100), np.exp(q(100)), np.repeat([1.0, 2.5, 9.0], 30)])
+def test_the_std_survives_where_the_variance_cannot(x, unit):
+    fit, expected = mt.fit(x * unit), mt.fit(x).distribution.stddev
+    for std in fit.distribution.stddev, fit.summary().columns["std"][0]:
+        close(std / unit, expected, rtol=1e-6)
+    close(mt.GaussianMixture([0.5, 0.5], [-3 * unit, 3 * unit], 4 * unit).stddev / unit, 5)

@@ -72,6 +72,10 @@ def test_rows_missing_columns_and_fits_without_names():
     with pytest.raises(mt.InputError, match="no column 'a'"):
         d.cdf(FRAME.rename(columns={"a": "z"}))
     close(mt.fit(FRAME.to_numpy()).distribution.cdf(FRAME), d.cdf(FRAME))
+    for own in d, mt.fit(FRAME).to_mixture():
+        close(own.expand((80, 3)).cdf(SHUFFLED), own.cdf(FRAME))
+    with pytest.raises(mt.InputError, match="not this DataFrame"):
+        d.transform(SHUFFLED)
     cube = mt.fit(ARRAY, dim="day").distribution
     close(
         cube.cdf(ARRAY[::-1].transpose("year", "day", "city")), cube.cdf(VALUES.transpose(2, 0, 1))
@@ -85,3 +89,13 @@ def test_a_list_or_dict_of_fits():
     assert (listed.names, named.names) == (("a", "b"), ("x", "y"))
     for own, name in (listed[0], "a"), (listed[1], "b"), (named["x"], "c"):
         same_fit(own, expected[name], 1e-4)
+
+
+def test_a_fit_that_failed_spoils_no_other():
+    with pytest.warns(mt.FitWarning, match="no values: 'e'"):
+        fit = mt.fit({"e": [np.nan], "a": FRAME["a"]})
+    for source in fit, list(fit), dict(zip(fit.names, fit, strict=True)):
+        with pytest.warns(mt.FitWarning, match="no values: 'e'"):
+            again = mt.fit(source)
+        assert again.status.tolist() == ["empty", "ok"]
+        same_fit(again["a"], mt.fit(fit["a"]))

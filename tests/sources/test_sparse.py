@@ -83,3 +83,8 @@ def test_dtypes_shapes_and_refusals():
     ):
         with pytest.raises(mt.InputError, match=message):
             mt.fit(source, **options)
+
+
+def test_a_sparse_column_in_a_dict_is_refused():
+    with pytest.raises(mt.InputError, match="column 'a' is sparse"):
+        mt.fit({"a": sparse.csr_matrix(np.eye(30))[:, 0]})

@@ -5,6 +5,7 @@ Hessian and C is EM's own diagonal curvature. Rows and parameters are as in `em.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import torch
@@ -143,6 +144,7 @@ def _newton_step(parameters: Tensor, statistics: Statistics, damping: Tensor) ->
     step = torch.cholesky_solve(pull.view(rows, 3 * m, 1), factors[0].where(definite, factors[1]))
     step = step.view(rows, 3, m).nan_to_num_(0.0, 0.0, 0.0).mul_(definite | solved)
     promised = 0.5 * (step * gradient).sum((1, 2)).abs() + (floored_mass * room.abs()).sum(1)
+    promised.masked_fill_(~(definite | solved).flatten(), math.inf)  # more damping will give a step
     step *= (MAX_STEP / step.abs().amax((1, 2), keepdim=True)).clamp_(max=1)
     step[:, 1] *= log_std.exp()
     return _Step(parameters + step.transpose(0, 1), promised, definite.flatten(), floored_mass)

@@ -29,6 +29,9 @@ NEIGHBOURS = 5
 RARE = 2
 # Only the strongest are kept, so that the result stays small.
 MAX_ATOMS = 32
+# Where other atoms give way to a size, one at 0 stays if it has this share. Gaussians would put
+# half of it on the wrong side.
+FREQUENT_ZERO = 0.02
 # Values hardly repeat if at most this share of them does.
 STRAY_TIES = 0.05
 
@@ -41,19 +44,33 @@ def find_atoms(
     lower, upper = (bound.unsqueeze(1) for bound in bounds)
     listed = _is_list(points, occurrences).unsqueeze(1)
     found = listed | _stand_out(occurrences) | _piled_at_ends(points, occurrences)
-    if options.power is not None:
-        # No power reaches its own bound, so a value there can only be an atom. The bound 0 is
-        # our guess and not the user's, and it takes a repeat or many values to confirm it.
-        zero = (values[:, :1] == 0) & ~lower.isfinite()
-        repeated = (occurrences[:, :1] > 1) & ~upper.isfinite()
-        plain = lower.isnan() & (points.totals >= ENOUGH_FOR_A_BOUND).unsqueeze(1)
-        found[:, :1] |= zero & (repeated | (plain & options.infers_bounds))
+    zero = _zero_at_an_end(points, occurrences, bounds, options)
+    found |= zero
     if options.size:  # a size that was asked for needs values to fit
-        left = ((occurrences > 0) & ~found).sum(1, keepdim=True)
-        found &= left >= max(2, options.size)
+        frequent = occurrences >= FREQUENT_ZERO * occurrences.sum(1, keepdim=True)
+        kept = torch.zeros_like(found)
+        for atoms in zero & frequent, found:
+            left = ((occurrences > 0) & ~atoms).sum(1, keepdim=True)
+            kept = atoms.where(left >= max(2, options.size), kept)
+        found = kept
     if options.power is not None:
         found |= (values == lower) | (values == upper)
     return found
+
+
+def _zero_at_an_end(
+    points: Points, occurrences: Tensor, bounds: tuple[Tensor, Tensor], options: Options
+) -> Tensor:
+    """No power reaches its own bound, so a value there can only be an atom.
+
+    The bound 0 is our guess and not the user's, and it takes a repeat or many values to confirm it.
+    """
+    lower, upper = (bound.unsqueeze(1) for bound in bounds)
+    zero = (points.values == 0) & (options.power is not None)
+    least, most = zero[:, :1], zero[:, -1:]
+    repeated = least & (occurrences[:, :1] > 1) & ~lower.isfinite() & ~upper.isfinite()
+    plain = (points.totals >= ENOUGH_FOR_A_BOUND).unsqueeze(1) & options.infers_bounds
+    return zero & (repeated | plain & (least & lower.isnan() | most & upper.isnan()))
 
 
 def _is_list(points: Points, occurrences: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 from mogtorch.backends.interface import Backend
 from mogtorch.backends.reference import REFERENCE
 from mogtorch.backends.reference.bins import bin_ends
+from mogtorch.fitting.preprocess.likelihood import Observed
 from mogtorch.sources.points import Points, compact, pack, stack
 
 # A coreset has about this many points, times a power of FINER.
@@ -30,22 +31,25 @@ MOST_GROWTH = 2
 class Coreset(NamedTuple):
     """Points, and the width of the stretch that each stands for: 0 for an observed value.
 
-    `crowded` marks the variables with more narrow clusters than a coreset this size can show.
+    `crowded` marks the variables with more narrow clusters than a coreset this size can show. If
+    there is an `observed`, the likelihood is that one's, and the points only stand in for it.
     """
 
     points: Points
     widths: Tensor
     crowded: Tensor
+    observed: Observed | None = None
 
     def take(self, rows: Tensor) -> "Coreset":
         points = self.points.take(rows)
-        return Coreset(points, self.widths[rows, : points.values.shape[1]], self.crowded[rows])
+        widths, observed = self.widths[rows, : points.values.shape[1]], self.observed
+        return Coreset(points, widths, self.crowded[rows], observed and observed.take(rows))
 
     @staticmethod
     def concatenate(parts: Sequence["Coreset"]) -> "Coreset":
         """The rows of all the parts, padded to one width."""
         points = stack([part.points for part in parts])
-        widths = [pad(own, (0, points.values.shape[1] - own.shape[1])) for _, own, _ in parts]
+        widths = [pad(own, (0, points.values.shape[1] - own.shape[1])) for _, own, *_ in parts]
         return Coreset(points, torch.cat(widths), torch.cat([part.crowded for part in parts]))
 
 

@@ -1,17 +1,21 @@
 """What the method reads of a block: a coreset to iterate on, and the full data to check with."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Protocol
 
+import torch
 from torch import Tensor
 
+from mogtorch.backends.interface import Backend
+from mogtorch.distributions.gaussians import safe_log
 from mogtorch.fitting.estimates import Estimates
 from mogtorch.fitting.preprocess.coreset import Coreset
+from mogtorch.fitting.preprocess.likelihood import Observed
 from mogtorch.sources.discretized import Curve
 from mogtorch.sources.points import Points
 
 
-class Data(Protocol):
+class Data(ABC):
     """Each tensor has a row per variable. `rows` are always in increasing order."""
 
     # What is known before any Gaussian is fitted.
@@ -32,16 +36,37 @@ class Data(Protocol):
     # The most that a coreset may misjudge a loss. What the fit loses by that is smaller still.
     tolerance: float
 
+    @abstractmethod
     def widths(self, resolution: Tensor) -> Tensor:
         """About how many points the coresets have."""
 
+    @abstractmethod
     def coreset(self, rows: Tensor, resolution: int, logarithmic: bool) -> Coreset: ...
 
+    @abstractmethod
     def full_data(self, rows: Tensor, resolution: int) -> Iterator[tuple[Points, slice]]:
         """Points to check a coreset with, in parts, each with the stretch of `rows` it covers."""
 
+    def sketched(self) -> Observed | None:
+        """For censored or truncated samples: every variable, finely enough to draw its CDF."""
+        return None
+
+    def loss(self, backend: Backend, rows: Tensor, resolution: int, found: Estimates) -> Tensor:
+        """The cross entropy of the continuous parts that were `found`, on the full data."""
+        parts = self.full_data(rows, resolution)
+        return torch.cat([_loss_on(backend, points, found.take(at)) for points, at in parts])
+
+    @abstractmethod
     def curve(self, points: int) -> Curve:
         """About that many points on the CDF of each continuous part."""
 
+    @abstractmethod
     def curve_near(self, ranks: Tensor) -> Curve:
         """Points on the same CDFs that show any gap from a fit near the `(variables, k)` ranks."""
+
+
+def _loss_on(backend: Backend, points: Points, found: Estimates) -> Tensor:
+    """The cross entropy of each variable's continuous part on `points`, in original units."""
+    parameters = torch.stack([safe_log(found.weights), found.means, found.stds.log()])
+    transform = torch.stack(found.transform.parameters)
+    return -backend.log_likelihood(points, transform, parameters) / points.totals

@@ -37,7 +37,7 @@ MAX_SPLIT = 64
 NEGLIGIBLE_NODE = 1e-16
 
 
-class PanelData:
+class PanelData(Data):
     """Continuous distributions. `before` has their atoms, and the count that they stand for."""
 
     tolerance = 3e-7

@@ -16,6 +16,7 @@ from mogtorch.fitting.notes import Flag
 from mogtorch.fitting.options import Options, or_infinite
 from mogtorch.fitting.preprocess.atoms import find_atoms
 from mogtorch.fitting.preprocess.coreset import COARSEST, FINER, Coreset, make_coreset
+from mogtorch.fitting.preprocess.data import Data
 from mogtorch.fitting.preprocess.support import inferred_bounds
 from mogtorch.fitting.status import Outcome, judge
 from mogtorch.sources.discretized import Curve
@@ -50,7 +51,7 @@ def preprocess(
     entries: Entries, bounds: tuple[Tensor, Tensor], options: Options, sort_rows: SortRows
 ) -> Preprocessed:
     """Sort some variables, judge them, and set their atoms aside."""
-    values, weights, rows, squares = entries
+    values, weights, rows, squares, _ = entries
     if weights is None:
         return set_apart(*sort_points(values, rows, sort_rows), bounds, options)
     rows = (weights > 0).double() if rows is None else rows
@@ -74,7 +75,7 @@ def set_apart(
     count, rest, given = points.totals, points, or_infinite(*bounds)
     outcome = judge(points.lengths, points.values[:, 0], points.values[:, -1], *given)
     atoms = Atoms(count.new_zeros(len(count), 0), count.new_zeros(len(count), 0))
-    is_atom = _atom_mask(points, occurrences, bounds, options)
+    is_atom = atom_mask(points, occurrences, bounds, options)
     if is_atom is not None or bool((outcome != Outcome.OK).any()):
         usable = (points.weights > 0) & (outcome < Outcome.EMPTY).unsqueeze(1)
         kept = usable if is_atom is None else usable & ~is_atom
@@ -102,7 +103,7 @@ def _like_a_survey(points: Points, rows: Tensor) -> Tensor:
     return (rows >= SURVEY_ROWS) & (points.totals >= SURVEY_WEIGHT * rows) & ~tabulated
 
 
-def _atom_mask(
+def atom_mask(
     points: Points, occurrences: Tensor, bounds: tuple[Tensor, Tensor], options: Options
 ) -> Tensor | None:
     """The points that are atoms, or None if none is."""
@@ -112,14 +113,14 @@ def _atom_mask(
         # The user's 0.1 also means the nearest float32, which is what such data holds.
         listed = torch.cat([listed, listed.float().double()])
         return torch.isin(values, listed) if options.atoms else None
-    on_bound = (values[:, 0] == bounds[0].nan_to_num(0.0)) | (values[:, -1] == bounds[1])
+    on_bound = values[:, [0, -1]] == torch.stack(bounds, 1).nan_to_num(0.0)
     if not bool((occurrences.amax() > 1) | on_bound.any()):
         return None
     found = find_atoms(points, occurrences, bounds, options)
     return found if bool(found.any()) else None
 
 
-class SampleData:
+class SampleData(Data):
     """Sorted values with their counts, in tiles."""
 
     tolerance = 1e-4

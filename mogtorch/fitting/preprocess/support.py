@@ -25,14 +25,16 @@ def inferred_bounds(
 ) -> tuple[Tensor, Tensor]:
     """`bounds` with some of their NaN filled in. `rest` is `whole` without its atoms.
 
-    An atom at an end is a bound there. Otherwise a sample of one sign has the bound 0,
-    unless 0 is among the values of `rest`, which no power could then take.
+    An atom at an end is a bound there, unless it lies across 0 from the rest, as a code such as -9
+    does. Otherwise `rest` has the bound 0 if it has one sign. That leaves out a 0 that is no atom,
+    which no power could take.
     """
     # Negated, the upper side is a lower one.
     sign = whole.values.new_tensor([1.0, -1.0])
     outer, inner = (own.values[:, [0, -1]] * sign for own in (whole, rest))
-    zero = torch.zeros_like(outer).where((outer >= 0) & (inner > 0), math.nan)
+    zero = torch.zeros_like(outer).where(inner > 0, math.nan)
     near = (outer < inner) & (inner - outer <= NEAR * -inner.sum(1, keepdim=True))
+    near &= (outer >= 0) | (inner <= 0)
     enough = ((whole.totals >= ENOUGH_FOR_A_BOUND) & (rest.lengths > 0)).unsqueeze(1)
     given = torch.stack(bounds, 1)
     lower, upper = (outer.where(near, zero) * sign + 0.0).where(enough & given.isnan(), given).T

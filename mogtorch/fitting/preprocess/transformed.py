@@ -9,9 +9,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mogtorch.backends.interface import Backend, Grid
+from mogtorch.backends.reference.censoring import Incomplete
 from mogtorch.distributions.transform import PowerTransform
 from mogtorch.fitting.components import Components
 from mogtorch.fitting.preprocess.coreset import Coreset
+from mogtorch.fitting.preprocess.likelihood import Observed, images
 from mogtorch.fitting.preprocess.power import PowerRange, fit_transform, lighter_powers
 from mogtorch.sources.points import mean_and_std
 
@@ -42,6 +44,7 @@ class TransformedData(NamedTuple):
     spread: Tensor
     offset: Tensor
     count: Tensor  # type: ignore[assignment]  # hides tuple.count
+    incomplete: Incomplete | None = None
 
 
 def transform_data(
@@ -56,7 +59,7 @@ def transform_data(
     A variable that can take a power gets its own scale too only if `both`, and lighter powers
     if it is marked `strict`.
     """
-    (values, counts, lengths), widths, _ = coreset
+    (values, counts, lengths), widths = coreset[:2]
     count = counts.sum(1)
     weights = counts / count.unsqueeze(1)
     can = allowed.low <= allowed.high
@@ -98,7 +101,7 @@ def transform_data(
     rounding = (y / spread.unsqueeze(1)).abs_().mul_(MIN_RELATIVE_STD).clamp_(min=MIN_STD)
     floors = (FLOOR * steps / spread.unsqueeze(1)).maximum(widths).maximum(rounding)
     gaps = pad(z.diff(dim=1), (1, 1))
-    return TransformedData(
+    data = TransformedData(
         variable=variable,
         transform=transform,
         grid=Grid(z, weights, floors.log_(), lengths),
@@ -110,6 +113,35 @@ def transform_data(
         offset=spread.log() - log_slope,
         count=count[variable],
     )
+    return data if coreset.observed is None else _with_observed(data, coreset.observed)
+
+
+def _with_observed(data: TransformedData, observed: Observed) -> TransformedData:
+    """On each row's scale. Every value takes the floor of the nearest point of the grid."""
+    (values, weights, lengths), *others = observed
+    values, weights, lengths, low, high, counts, window = (
+        x[data.variable] for x in (values, weights.expand_as(values), lengths, *others)
+    )
+    centre, spread, count = (x.unsqueeze(1) for x in (data.centre, data.spread, data.count))
+    transform = data.transform.map(lambda part: part.unsqueeze(1))
+    y, log_slope = transform.with_log_slope(values)
+    z, weights = ((y - centre) / spread).where(lengths.unsqueeze(1) > 0, 0.0), weights / count
+    low, high, window = ((x - centre) / spread for x in images(transform, low, high, window))
+
+    def floors(at: Tensor) -> Tensor:
+        place = torch.searchsorted(data.grid.values, at.contiguous())
+        return data.grid.log_min_std.gather(1, place.minimum(data.grid.lengths.unsqueeze(1) - 1))
+
+    incomplete = Incomplete(
+        Grid(z, weights, floors(z), lengths),
+        low,
+        high,
+        counts / count,
+        floors(low.where(low.isfinite(), high)),
+        window if bool(window.isfinite().any()) else None,
+    )
+    offset = (weights * (spread.log() - log_slope).where(weights > 0, 0.0)).sum(1)
+    return data._replace(offset=offset, incomplete=incomplete)
 
 
 def components_of(data: TransformedData, rows: Tensor, parameters: Tensor) -> Components:

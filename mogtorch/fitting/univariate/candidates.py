@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mogtorch.backends.interface import Backend, Descent, Detail, Stopping
+from mogtorch.backends.reference.censoring import for_incomplete
 from mogtorch.backends.reference.em import m_step
 from mogtorch.backends.reference.newton import FIRST_DAMPING
 from mogtorch.fitting.preprocess.transformed import TransformedData
@@ -38,6 +39,10 @@ class Effort(NamedTuple):
 # Local optima differ by some nats in all, which matters the more to each observation the fewer
 # there are. The first level also serves a size that the user fixed.
 EFFORTS = (Effort(FEW_OBSERVATIONS, 5, 5, 40), Effort(5000, 2, 2, 20), Effort(math.inf, 1, 1, 12))
+
+
+def for_data(backend: Backend, data: TransformedData) -> Backend:
+    return for_incomplete(backend, data.incomplete) if data.incomplete else backend
 
 
 def grow(

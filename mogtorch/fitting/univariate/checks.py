@@ -6,25 +6,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mogtorch.backends.interface import Backend
-from mogtorch.distributions.gaussians import safe_log
 from mogtorch.fitting.estimates import Estimates
 from mogtorch.fitting.univariate.sizes import Choice
 from mogtorch.sources.discretized import Curve
-from mogtorch.sources.points import Points
 
 # A coreset's error must be this many times smaller than the lead over the next best candidate.
 SAFE_LEAD = 4
 # A candidate that the coreset kept from narrowing may yet win, if it is behind by less than this
 # share of a component's penalty. In heaped data, it may from anywhere.
 WITHIN_REACH = 0.5
-
-
-def loss_on(backend: Backend, points: Points, found: Estimates) -> Tensor:
-    """The cross entropy of each variable's continuous part on `points`, in original units."""
-    parameters = torch.stack([safe_log(found.weights), found.means, found.stds.log()])
-    transform = torch.stack(found.transform.parameters)
-    return -backend.log_likelihood(points, transform, parameters) / points.totals
 
 
 def too_coarse(choice: Choice, error: Tensor, tolerance: float, heaped: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """The power searched together with the mixture: the open question of the paper's section 6."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -8,10 +10,11 @@ from mogtorch.distributions.gaussians import Gaussians
 from mogtorch.fitting.losses import cross_entropy
 from mogtorch.fitting.options import Options
 from mogtorch.fitting.preprocess.coreset import Coreset
+from mogtorch.fitting.preprocess.likelihood import observed_loss
 from mogtorch.fitting.preprocess.power import PowerRange, line_search
 from mogtorch.fitting.preprocess.transformed import TransformedData, transform_data
 from mogtorch.fitting.selection.rules import Evidence
-from mogtorch.fitting.univariate.candidates import Candidate, carry_over, optimize
+from mogtorch.fitting.univariate.candidates import Candidate, carry_over, for_data, optimize
 from mogtorch.fitting.univariate.sizes import Choice, choose, fit_sizes
 
 # Besides the power of equation 9, the search starts from these.
@@ -65,12 +68,27 @@ def joint_powers(
     return allowed.fixed_at(best)
 
 
+def gaussian_powers(backend: Backend, coreset: Coreset, allowed: PowerRange) -> PowerRange:
+    """`allowed`, narrowed to the power of equation 9 under the censored or truncated likelihood."""
+    some = (allowed.low < allowed.high).nonzero().squeeze(1)
+    best = allowed.low.clone()
+    if len(some):
+        coreset, own = coreset.take(some), allowed.take(some)
+        data = transform_data(backend, coreset, own, both=False)
+        rows = torch.arange(len(some), device=some.device)
+        start = Candidate(rows, best.new_zeros(3, len(some), 1))
+        start = Candidate(rows, optimize(for_data(backend, data), data, start).parameters)
+        best[some] = _descend(backend, coreset, own, data, start, math.inf)
+    return allowed.fixed_at(best)
+
+
 def _descend(
     backend: Backend,
     coreset: Coreset,
     allowed: PowerRange,
     data: TransformedData,
     candidate: Candidate,
+    reach: float = POWER_REACH,
 ) -> Tensor:
     """The nearest best power for mixtures of one size, which are refitted at every step."""
     start = data.transform.power[candidate.rows]
@@ -82,11 +100,17 @@ def _descend(
         guess = carry_over(
             Candidate(candidate.rows[index], candidate.parameters[:, index]), data, moved, rows
         )
-        log_weights, means, log_stds = optimize(backend, moved, guess).parameters
+        log_weights, means, log_stds = optimize(for_data(backend, moved), moved, guess).parameters
         # At the mixture's optimum, its own change adds nothing to the gradient.
         with torch.enable_grad():
             power = power.detach().requires_grad_()
             transform = moved.transform.with_power(power)
+            if part.observed is not None:
+                centre, spread = moved.centre.unsqueeze(1), moved.spread.unsqueeze(1)
+                own = Gaussians(log_weights.exp(), centre + spread * means, spread * log_stds.exp())
+                return torch.autograd.grad(
+                    observed_loss(part.observed, transform, own).sum(), power
+                )[0]
             y, log_slope = transform.with_log_slope(part.points.values.T)
             mixture = Gaussians(log_weights.exp(), means, log_stds.exp())
             log_density = (
@@ -96,5 +120,5 @@ def _descend(
                 cross_entropy(log_density.T, moved.grid.weights).sum(), power
             )[0]
 
-    low, high = allowed.low.maximum(start - POWER_REACH), allowed.high.minimum(start + POWER_REACH)
+    low, high = allowed.low.maximum(start - reach), allowed.high.minimum(start + reach)
     return line_search(gradient, start, None, low, high)

@@ -27,11 +27,12 @@ from mogtorch.fitting.selection.agreement import AIM, Sample, disagreement
 from mogtorch.fitting.selection.rules import Evidence
 from mogtorch.fitting.status import Outcome
 from mogtorch.fitting.univariate import checks
-from mogtorch.fitting.univariate.candidates import carry_over
+from mogtorch.fitting.univariate.candidates import Candidate, carry_over
 from mogtorch.fitting.univariate.cross_validation import held_out_losses
 from mogtorch.fitting.univariate.diagnostics import has_heavy_tail, largest_gap
-from mogtorch.fitting.univariate.joint_power import joint_powers
+from mogtorch.fitting.univariate.joint_power import gaussian_powers, joint_powers
 from mogtorch.fitting.univariate.sizes import Choice, ModelPath, choose, fit_sizes, larger_would_win
+from mogtorch.fitting.univariate.unseen import judged
 from mogtorch.sources.discretized import Curve
 
 # A round with fewer points spends its time in Python.
@@ -41,18 +42,9 @@ SKETCH_POINTS = 64
 CHECKED_POINTS = 512
 
 
-def fit_block(
-    backend: Backend,
-    data: Data,
-    options: Options,
-    stated: Curve | None = None,
-    slack: Tensor | None = None,
-) -> Estimates:
-    """Prepare, transform, fit each size, choose; and again for the variables that fail a check.
-
-    `stated` and `slack` are those of a `Discretized` source.
-    """
-    block = Block(backend, data, options, stated, slack)
+def fit_block(block: "Block") -> Estimates:
+    """Prepare, transform, fit each size, choose; and again for the variables that fail a check."""
+    backend, options = block.backend, block.options
     for rows, resolution in block.rounds():
         with threads.alone(len(rows) * resolution < FEW_POINTS):
             # A coreset stands for the data: about `resolution` weighted points for each variable.
@@ -62,7 +54,9 @@ def fit_block(
             auto, strict = options.power == "auto", own.evidence.strict
             transformed = transform_data(backend, own.coreset, own.powers, auto, strict)
             # EM at sizes 1, 2, ..., equations 11 to 13.
-            path = fit_sizes(backend, transformed, own.evidence, options)
+            path = fit_sizes(
+                backend, transformed, own.evidence, options, block.starts(own, transformed)
+            )
             # The size and scale with the best score by rule 15, or by BIC.
             choice = choose(backend, path)
             # Store it and check it on the full data. A variable that fails goes round again.
@@ -84,7 +78,7 @@ class Block:
     """A block's results so far, and the variables that are still `pending`.
 
     A variable whose first choice contradicts its sample becomes `strict`: it tries lighter powers
-    too, and every candidate is checked.
+    too, and every candidate is checked. `stated` and `slack` are those of a `Discretized` source.
     """
 
     def __init__(
@@ -92,8 +86,8 @@ class Block:
         backend: Backend,
         data: Data,
         options: Options,
-        stated: Curve | None,
-        slack: Tensor | None,
+        stated: Curve | None = None,
+        slack: Tensor | None = None,
     ) -> None:
         self.backend, self.data, self.options = backend, data, options
         sketch = self.curve = data.curve(SKETCH_POINTS)
@@ -107,6 +101,7 @@ class Block:
         # The atoms take their part of the loss, and leave the rest less than all the mass.
         self.discrete_loss = result.cross_entropy - torch.xlogy(data.share, data.share)
         self.allowed = power_range(data.ends, result.lower.clone(), result.upper.clone(), options)
+        self.unrounded = self.allowed
         self.resolution = data.first_resolution.clone()
         self.pending, self.strict = data.full_resolution > 0, data.share < 0
         self.prepared, self.wrong_tail = self.strict.clone(), self.strict.clone()
@@ -138,11 +133,17 @@ class Block:
         evidence = Evidence(*own, self.strict[rows])
         if options.power == "joint":
             powers = joint_powers(backend, coreset, powers, evidence, options)
+        elif coreset.observed is not None:
+            powers = gaussian_powers(backend, coreset, powers)
         if options.criterion == "cv" and not options.size:
             held_out = held_out_losses(backend, data, rows, resolution, powers, evidence, options)
             evidence = evidence._replace(held_out=held_out)
         coreset = self._all_points(rows) if self.by_moments else coreset
         return Round(rows, resolution, coreset, powers, evidence)
+
+    def starts(self, own: Round, transformed: TransformedData) -> list[Candidate] | None:
+        """Mixtures to go on from, in place of a search. A block of replicates has its parent's."""
+        return None
 
     def check(self, own: Round, path: ModelPath, choice: Choice) -> None:
         """Store the choice. Rows stay pending if they need a finer coreset, or become strict."""
@@ -171,7 +172,10 @@ class Block:
     def estimates(self) -> Estimates:
         """The results with their notes, and with a status for any that overflowed."""
         own = without_idle_bounds(self.result)
-        own = own.with_ks(largest_gap(self.data, own, self.stated))
+        if observed := self.data.sketched():
+            own = judged(own, observed, self.data.share)
+        else:
+            own = own.with_ks(largest_gap(self.data, own, self.stated))
         # Of a fit that is poor throughout, it is no news that the tail is wrong too.
         only_tail = self.wrong_tail & ~own.has(Flag.POOR_FIT)
         own = own.flagged(Flag.HEAVY_TAIL, own.has(Flag.HEAVY_TAIL) | only_tail)
@@ -227,8 +231,7 @@ class Block:
         """Store a choice with its loss on all the data, and return how far off its own loss was."""
         rows, resolution = own[:2]
         found = self._store_mixtures(rows, transformed, choice)
-        parts = self.data.full_data(rows, resolution)
-        loss = torch.cat([checks.loss_on(self.backend, p, found.take(at)) for p, at in parts])
+        loss = self.data.loss(self.backend, rows, resolution, found)
         chosen = (choice.size - 1).unsqueeze(1)
         error = loss.unsqueeze(1) - choice.path.gather(1, chosen)
         share, discrete = self.data.share[rows].unsqueeze(1), self.discrete_loss[rows].unsqueeze(1)

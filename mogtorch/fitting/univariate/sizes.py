@@ -14,7 +14,7 @@ from mogtorch.fitting.preprocess.transformed import TransformedData
 from mogtorch.fitting.selection.rules import Evidence, WithinRule, rule_for
 from mogtorch.fitting.selection.search import MISSED, TIE, ModelSelection
 from mogtorch.fitting.status import Outcome
-from mogtorch.fitting.univariate.candidates import Candidate, grow, optimize, resume
+from mogtorch.fitting.univariate.candidates import Candidate, for_data, grow, optimize, resume
 from mogtorch.fitting.univariate.init import in_the_tail
 from mogtorch.fitting.univariate.pearson import match_moments
 
@@ -87,11 +87,13 @@ def fit_sizes(
 
     With `starts`, the candidates are those of an earlier search, and are only iterated further.
     """
-    path = ModelPath(data, evidence, options)
+    path, backend = ModelPath(data, evidence, options), for_data(backend, data)
     selection, rule = path.selection, path.rule
     rows = torch.arange(len(data.count), device=data.count.device)
     # One step from any start gives the best single Gaussian.
     parameters, loss = backend.em_steps(data.grid, rows, data.count.new_zeros(3, len(rows), 1), 1)
+    if data.incomplete:  # unless the values are censored or truncated
+        parameters, loss, _ = optimize(backend, data, Candidate(rows, parameters))
     path.add(backend, Candidate(rows, parameters), loss)
     for start in (starts or [])[1:]:
         parameters, loss = resume(backend, data, start)
@@ -128,7 +130,7 @@ def choose(backend: Backend, path: ModelPath) -> Choice:
     missed = (score >= MISSED) & isinstance(rule, WithinRule)
     outcome = torch.where(missed, Outcome.MISSED_TOLERANCE, Outcome.OK)
     choice = Choice(row, size, path.best[:, row], selection.path[row], outcome, score, *margins)
-    _finish(backend, path, choice, (size > 1) & ~path.by_moments[row])
+    _finish(for_data(backend, path.data), path, choice, (size > 1) & ~path.by_moments[row])
     if path.options.method == "moments":
         outcome[~path.by_moments[row] & (outcome == Outcome.OK)] = Outcome.NO_MOMENT_FIT
     return choice
@@ -141,7 +143,7 @@ def larger_would_win(backend: Backend, path: ModelPath, choice: Choice) -> Tenso
     found = (choice.size == size - 1) & (path.selection.limit[choice.row] >= size)
     found &= rule.can_win(size, path.selection.leader)[choice.row] & (not path.selection.fixed)
     if len(at := found.nonzero().squeeze(1)):
-        rows = choice.row[at]
+        rows, backend = choice.row[at], for_data(backend, path.data)
         to_beat = (rule.loss_to_beat(size, path.selection.leader) - path.data.offset)[rows]
         parameters, loss = grow(backend, path.data, rows, choice.parameters[:, at], to_beat)
         score = path.score(backend, Candidate(rows, parameters), loss + path.data.offset[rows])[0]

@@ -70,8 +70,28 @@ def test_nothing_lies_below_zero(x):
     assert inferred(fit) == "lower 0"
 
 
-def test_nothing_lies_above_zero_for_losses():
-    fit = mt.fit(-stats.gamma(2).ppf(levels(200)))
+@pytest.mark.parametrize("options", [{"size": 1}, {"size": 3}, {"method": "moments"}])
+@pytest.mark.parametrize(
+    "x", [np.repeat(np.arange(7), [900, 90, 30, 9, 5, 2, 1]), stats.poisson(3).ppf(levels(1000))]
+)
+@pytest.mark.filterwarnings("ignore:.*no valid root")
+def test_counts_keep_their_zero_under_a_size(x, options):
+    fit = mt.fit(x, **options)
+    assert fit.size == options.get("size", 2)
+    close(fit.distribution.cdf([-1e-300, 0]), [0, (x == 0).mean()], atol=1e-12)
+
+
+@pytest.mark.parametrize("code", [-1, -9, -999])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_code_across_zero_leaves_the_gap_empty(code, sign):
+    fit = mt.fit(sign * np.r_[np.exp(q(300)), [code] * 10])
+    assert (fit.size, fit.atoms.values.tolist()) == (1, [sign * code])
+    assert fit.distribution.cdf(sign * code * 0.999) == fit.distribution.cdf(0)
+
+
+@pytest.mark.parametrize("zeros", [0, 1, 2, 50])
+def test_nothing_lies_above_zero_for_losses(zeros):
+    fit = mt.fit(-np.r_[np.zeros(zeros), stats.gamma(2).ppf(levels(200))])
     assert (fit.distribution.sf(0), inferred(fit)) == (0, "upper 0")
 
 
