@@ -152,6 +152,9 @@ class Fit(BatchResult):
     def _with_modes(self) -> Estimates:
         return with_modes(self._estimates)
 
+    def _as_json(self) -> str:
+        return FIT.encode(self.names, self.batch_shape, self._with_modes, self._dtype)
+
     @property
     def assessed(self) -> AssessedPoints:
         """An assessment's points beside the fit's probabilities at them."""

@@ -67,6 +67,7 @@ def test_version_2_still_opens():
         rtol=1e-9,
     )
     close(fit.ks, [0.13078497797, 0.032177372417, 0.048242763548, 0.039237027032], rtol=1e-9)
+    assert fit.modes.isfinite().sum(1).tolist() == [2, 1, 2, 1]
 
 
 def test_version_1_of_other_sources_still_opens():

@@ -61,3 +61,23 @@ def test_wrong_calls(fit):
         fit.plot("pie")
     with pytest.raises(mt.InputError, match="1 to 36 variables"):
         fit[[0] * 40].plot()
+
+
+def test_replicates_are_drawn_as_a_band():
+    with pytest.warns(mt.FitWarning):
+        fits = mt.bootstrap({"a": untidy(0), "rain": untidy(3), "die": [1, 6] * 9, "blank": []}, 50)
+    for kind in "density", "cdf":
+        axes = fits.plot(kind)
+        axes[0].figure.canvas.draw()
+        assert [ax.get_title().split(":")[0] for ax in axes] == ["a", "rain", "die", "blank"]
+    x, middle = axes[0].lines[0].get_data()
+    heights = fits["a"].distribution.cdf(x[:, None]).numpy()
+    close(middle, np.median(heights, 1), atol=1e-12)
+    outline = axes[0].collections[0].get_paths()[0].vertices
+    at = np.abs(middle - 0.5).argmin()
+    close(
+        np.unique(outline[outline[:, 0] == x[at], 1]), np.quantile(heights[at], [0.05, 0.95]), 1e-12
+    )
+    with pytest.raises(mt.InputError, match="pick one"):
+        fits.plot("qq")
+    pyplot.close("all")
