@@ -23,6 +23,7 @@ def main() -> None:
     def ours(**options: float) -> np.ndarray:
         return mt.fit(source, device=device, **options).log_likelihood[:LOOPED].cpu().numpy()
 
+    @np.errstate(invalid="ignore")  # a free location can pass the values
     def theirs(**fixed: float) -> np.ndarray:
         totals = []
         for x, cut in columns:

@@ -78,7 +78,9 @@ def bootstrap(source: Any, replicates: int = 200, seed: int = 0, **options: Any)
 
     rows = torch.arange(len(found.size), device=device).view(-1, replicates)
     surveyed = {SURVEYED: found.has(Flag.SURVEY_WEIGHTS)[rows[:, 0]]}
-    report(batch.names, found.outcome[rows].amax(1), surveyed)
+    # A few replicates that have not converged move no interval.
+    outcomes = found.outcome[rows].sort(1).values[:, replicates - 1 - replicates // 20]
+    report(batch.names, outcomes, surveyed)
     names = tuple(f"{at},{name}" for at in range(replicates) for name in batch.names)
     found = found.take(rows.T.flatten()).flagged(Flag.REPLICATE, rows.flatten() >= 0)
     return Fit(names, (int(replicates), *batch.batch_shape), found, dtype)

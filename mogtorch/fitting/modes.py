@@ -19,6 +19,8 @@ from mogtorch.sources.points import compact, pack
 
 # A valley must lie this many standard errors below both peaks, and at most this share as high.
 VALLEY_EVIDENCE, DEPTH = 3.0, 0.95
+# Two Gaussians have less freedom to follow chance, so this is enough for their one valley.
+PAIR_EVIDENCE = 2.3
 # An empty stretch counts as at most this many times a peak's width, so that a few outliers make
 # no peak.
 WIDEST_VALLEY = 2.0
@@ -156,11 +158,13 @@ def _modes(density: _Density) -> tuple[Tensor, Tensor]:
     rows = (peaks.sum(1) > 1).nonzero().squeeze(1)
     if len(rows):
         counts = density.count * density.data_cdf(x).diff(dim=1).clamp(min=0).unsqueeze(1)
+    pair = (density.found.size == 2) & (density.probs == 0).all(1)
+    needed = torch.where(pair, PAIR_EVIDENCE, VALLEY_EVIDENCE)
     while len(rows):
         at, valleys, real = _valleys(peaks[rows], logs[rows])
         evidence = _evidence(x[rows], logs[rows], counts[rows], at, valleys, real)
         weakest, place = evidence.where(real.unsqueeze(2), math.inf).flatten(1).min(1)
-        failed = (weakest < VALLEY_EVIDENCE).nonzero().squeeze(1)
+        failed = (weakest < needed[rows]).nonzero().squeeze(1)
         peaks[rows[failed], at[failed, (place[failed] + 1) // 2]] = False
         rows = rows[failed][peaks[rows[failed]].sum(1) > 1]
 

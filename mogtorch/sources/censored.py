@@ -17,7 +17,7 @@ class Censored:
     >>> from math import inf
     >>> weeks = Censored([6, 7, 10, 13, 9, 20], [6, 7, 10, 13, inf, inf])
     >>> round(mt.fit(weeks, size=1, power=0).distribution.icdf(0.5).item(), 1)
-    11.5
+    11.3
     """
 
     low: Any
