@@ -10,6 +10,7 @@ from mogtorch.errors import DiagramWarning, Error, FitWarning, InputError
 
 if TYPE_CHECKING:
     from mogtorch.api.bootstrap import bootstrap
+    from mogtorch.api.copula import CopulaFit, fit_copula
     from mogtorch.api.decisions import load_diagram
     from mogtorch.api.diagram import Diagram
     from mogtorch.api.fit import fit
@@ -35,6 +36,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Assessed",
     "Censored",
+    "CopulaFit",
     "Diagram",
     "DiagramWarning",
     "Error",
@@ -56,6 +58,7 @@ __all__ = [
     "cross_entropy",
     "exp",
     "fit",
+    "fit_copula",
     "fit_multivariate",
     "fit_tree",
     "load",

@@ -120,10 +120,12 @@ class Fit(BatchResult):
         `statistic` takes their distribution, as in `lambda d: d.icdf(0.9)`. The result has the low
         ends and then the high ends along its first axis.
         """
-        if not self._are_replicates:
+        if not self._replicated:
             raise InputError(
                 "interval is for the result of mogtorch.bootstrap, with its first axis"
             )
+        if not callable(statistic):
+            raise InputError("statistic must be a function, as in lambda d: d.mean")
         if not (isinstance(level, Real) and 0 < float(level) < 1):
             raise InputError(f"level must be a probability between 0 and 1, but got {level!r}")
         values, shape = torch.as_tensor(statistic(self.distribution)), self.batch_shape
@@ -136,17 +138,16 @@ class Fit(BatchResult):
         ends = ordered[[max(rank, 0), -1 - max(rank, 0)]]
         return ends.where(~ordered[-1].isnan(), torch.nan)
 
-    @property
-    def _are_replicates(self) -> bool:
-        """Whether the first axis runs over replicates of the same variables."""
+    @cached_property
+    def _replicated(self) -> tuple[str, ...]:
+        """If the first axis runs over replicates of the same variables, their names."""
         if not (
             self.batch_shape and self.names and bool(self._estimates.has(Flag.REPLICATE).all())
         ):
-            return False
-        names = np.array([name.partition(",")[2] for name in self.names], object).reshape(
-            len(self), -1
-        )
-        return len(self) > 1 and bool((names == names[0]).all())
+            return ()
+        names = np.array([name.partition(",")[2] for name in self.names], object)
+        first, *others = names.reshape(len(self), -1)
+        return tuple(first) if others and (first == others).all() else ()
 
     @cached_property
     def _with_modes(self) -> Estimates:
@@ -166,7 +167,7 @@ class Fit(BatchResult):
     def distribution(self) -> FittedDistribution:
         """The whole distribution in original units, atoms included."""
         own = self._estimates.map(Tensor.clone).distribution(self.batch_shape, self._dtype)
-        return own.named(self.names)
+        return own.named(self._replicated, 1) if self._replicated else own.named(self.names)
 
     @property
     def mixture(self) -> GaussianMixture:
@@ -208,7 +209,7 @@ class Fit(BatchResult):
         Matplotlib Axes, or an array of them for a batch; `ax` gives your own. For `bootstrap`'s
         result, "density" and "cdf" draw the median of the replicates and their 90% band.
         """
-        if self._are_replicates:
+        if self._replicated:
             return fits.plot_band(self.names, self.batch_shape, self._estimates, kind, ax)
         return fits.plot(self.names, self.batch_shape, self._estimates, kind, ax)
 
@@ -251,13 +252,15 @@ class Fit(BatchResult):
         """The flat positions that `key` picks, in the shape of the result."""
         if isinstance(key, str):
             if key not in self._place_of:
-                if f"0,{key}" in self._place_of and self._are_replicates:
-                    return [self._places(f"{at},{key}") for at in range(len(self))]
+                if key in self._replicated:
+                    return np.arange(
+                        self._replicated.index(key), len(self.names), len(self._replicated)
+                    )
                 hint = nearest(key, self.names, "variables")
                 raise UnknownVariableError(f"no variable is named {key!r}; {hint}")
             return self._place_of[key]
         if isinstance(key, list) and key and all(isinstance(name, str) for name in key):
-            return [self._places(name) for name in key]
+            return np.stack([self._places(name) for name in key], -1)
         return self._positions(key)
 
     @cached_property

@@ -24,6 +24,7 @@ from mogtorch.diagrams.model.nodes import (
 from mogtorch.diagrams.reduction.query import finite_numbers
 from mogtorch.errors import InputError
 from mogtorch.names import about
+from mogtorch.results import Result
 
 
 class Builder:
@@ -128,10 +129,19 @@ class Builder:
     def mixtures(self, fit_or_mixture: Any, names: str | Sequence[str] | None = None) -> Nodes:
         """A node for each variable along the batch's last axis; other axes are scenarios.
 
-        From `fit_multivariate` or `fit_tree`, the nodes keep their dependence.
+        From `fit_copula`, `fit_multivariate` or `fit_tree`, the nodes keep their dependence.
         `names` is a list or a prefix for their numbers. A fit's own names are the default.
         """
-        return mixtures.add_many(self._graph, fit_or_mixture, names)
+        model = (
+            getattr(fit_or_mixture, "_model", None) if isinstance(fit_or_mixture, Result) else None
+        )
+        if model is None:
+            return mixtures.add_many(self._graph, fit_or_mixture, names)
+        nodes = mixtures.add_many(self._graph, fit_or_mixture.marginals, names)
+        if len(places := model.loadings.any(1).nonzero()[:, 0].tolist()) > 1:
+            loadings = model.loadings[places].cpu().numpy()
+            dependence.add_correlation(self._graph, [nodes[at] for at in places], loadings, True)
+        return nodes
 
     def compound(self, name: str, count: Any, each: Any, shared: Any = ()) -> Continuous:
         """The sum of `count` copies of the expression `each`, such as a year's claims.

@@ -131,6 +131,17 @@ class FittedDistribution(MixedDistribution):
             self.dtype,
         )._named_as(self)
 
+    def take(self, places: Any) -> "FittedDistribution":
+        """Some variables of a batch of one axis."""
+        own = self.mixture
+        weights, means, stds = (part[places] for part in (own.weights, own.means, own.stds))
+        return FittedDistribution(
+            GaussianMixture(weights, means, stds, validate_args=False),
+            self.transform.take(places),
+            Atoms(*(part[places] for part in self.atoms)),
+            self.dtype,
+        )
+
     def to(self, device: Any = None, dtype: torch.dtype | None = None) -> "FittedDistribution":
         device, dtype = placement(device, dtype)
         transform, atoms = (

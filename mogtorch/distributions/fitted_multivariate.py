@@ -7,10 +7,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
 from mogtorch.distributions.fitted import FittedDistribution
-from mogtorch.distributions.gaussians import LOG_SQRT_2PI, normal_cdf
+from mogtorch.distributions.gaussians import LOG_SQRT_2PI, normal_cdf, sobol_points
 from mogtorch.distributions.mixed import Atoms
 from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.distributions.multivariate import MultivariateMixture, as_points
@@ -68,9 +67,7 @@ class FittedMultivariate(NamedDistribution):
         """Of one variable, or of a list. It leaves out the cut at the other variables' ranges."""
         if not isinstance(name, list | tuple):
             return self._marginals(self._place(name))
-        places = [self._place(each) for each in name]
-        if not places or len(set(places)) < len(places):
-            raise InputError("a marginal needs at least one variable, and each only once")
+        places = self._several(name)
         return self._part(places, self._mixture.reordered(places))
 
     def condition(self, given: Any) -> "FittedMultivariate":
@@ -152,13 +149,6 @@ class FittedMultivariate(NamedDistribution):
             parts = (table[hard].split(CHUNK) for table in (low, high, own.factors.detach()))
             inside[hard] = torch.cat(list(map(_box_probability, *parts)))
         return (own.weights * inside).sum(-1)
-
-
-def sobol_points(dimensions: int, count: int, device: torch.device) -> Tensor:
-    """The same scrambled points each time, `(count, dimensions)`, strictly between 0 and 1."""
-    with torch.device("cpu"):
-        points = SobolEngine(dimensions, scramble=True, seed=0).draw(count, dtype=torch.float64)
-    return (points + 2.0**-31).to(device)
 
 
 def _box_probability(low: Tensor, high: Tensor, factors: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 # Bisection alone crosses any bracket of doubles that a mixture can have within this many steps.
@@ -130,3 +131,10 @@ def truncated_normal(low: Tensor, high: Tensor, orders: int = 0) -> list[Tensor]
             found.append((-moments[-1]).where(mirrored, moments[-1]) if order % 2 else moments[-1])
             at_a, at_b = at_a * a, at_b * b
     return found
+
+
+def sobol_points(dimensions: int, count: int, device: torch.device) -> Tensor:
+    """The same scrambled points each time, `(count, dimensions)`, strictly between 0 and 1."""
+    with torch.device("cpu"):
+        points = SobolEngine(dimensions, scramble=True, seed=0).draw(count, dtype=torch.float64)
+    return (points + 2.0**-31).to(device)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
@@ -38,10 +39,13 @@ class MixedDistribution(Distribution):
     _names: tuple[str, ...] = ()
     _named_shape: tuple[int, ...] = ()
 
-    def named(self, names: Sequence[str]) -> Self:
-        """From now on, the columns of a table of values are matched to the batch by these names."""
-        if len(names) == self.batch_shape.numel():
-            self._names, self._named_shape = tuple(names), tuple(self.batch_shape)
+    def named(self, names: Sequence[str], skipped: int = 0) -> Self:
+        """From now on, the columns of a table of values are matched to the batch by these names.
+
+        They do not run along the first `skipped` axes.
+        """
+        if len(names) == self.batch_shape[skipped:].numel():
+            self._names, self._named_shape = tuple(names), tuple(self.batch_shape[skipped:])
         return self
 
     def _named_as(self, other: "MixedDistribution") -> Self:
@@ -104,10 +108,12 @@ class MixedDistribution(Distribution):
 
     def sf(self, value: Any) -> Tensor:
         """P(X > value), accurate far into the right tail."""
-        x = self._tensor(value)
+        return self._sf(self._tensor(value)).to(self.dtype)
+
+    def _sf(self, x: Tensor) -> Tensor:
         atoms = self._atoms_where(self.point_masses.values > x.unsqueeze(-1))
         above = self._gaussians.above(self._image(x)) - self._outside[1]
-        return (atoms + self._renormalised_mass * above).clamp(0, 1).to(self.dtype)
+        return (atoms + self._renormalised_mass * above).clamp(0, 1)
 
     def icdf(self, value: Any) -> Tensor:
         """The smallest x whose `cdf` reaches the probability; 0 and 1 give the support's ends."""
@@ -137,12 +143,17 @@ class MixedDistribution(Distribution):
     def to_normal(self, value: Any) -> Tensor:
         """The standard normal score of the same rank, within 8. An atom has its step's middle."""
         x = self._tensor(value)
-        half = self._atoms_where(x.unsqueeze(-1) == self.point_masses.values) / 2
-        below, above = self._cdf(x) - half, self.sf(x) + half
-        size = -torch.special.ndtri(torch.minimum(below, above).clamp(min=0)).clamp(
-            min=-FARTHEST_SCORE
-        )
-        return torch.where(below < above, -size, size).to(self.dtype)
+        return self._scores(x, 0.5)[0].clamp(-FARTHEST_SCORE, FARTHEST_SCORE).to(self.dtype)
+
+    def _scores(self, x: Tensor, *shares: float) -> list[Tensor]:
+        """The normal scores of `x`, at these shares of the way down an atom's step."""
+        mass = self._atoms_where(x.unsqueeze(-1) == self.point_masses.values)
+        below, above, found = self._cdf(x), self._sf(x), []
+        for share in shares:
+            left, right = below - share * mass, above + share * mass
+            size = torch.special.ndtri(torch.minimum(left, right).clamp(min=0))
+            found.append(torch.where(left < right, size, -size))
+        return found
 
     def from_normal(self, score: Any) -> Tensor:
         """The value of the same rank as a standard normal score."""
@@ -272,6 +283,7 @@ def as_tensor(value: Any, like: Tensor) -> Tensor:
     """Numbers in any container, with the dtype and the device of `like`."""
     if isinstance(value, Tensor):
         return value.to(like.device, like.dtype)
+    value = value.astype(float).filled(math.nan) if isinstance(value, np.ma.MaskedArray) else value
     listed = value.to_numpy() if hasattr(value, "to_numpy") else value
     listed = listed.copy() if hasattr(listed, "strides") else listed
     try:

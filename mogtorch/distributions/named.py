@@ -50,6 +50,12 @@ class NamedDistribution(Distribution):
             raise UnknownVariableError(f"no variable is named {key!r}; {hint}")
         return self._places[key]
 
+    def _several(self, keys: Sequence[Any]) -> list[int]:
+        places = [self._place(key) for key in keys]
+        if not places or len(set(places)) < len(places):
+            raise InputError("a marginal needs at least one variable, and each only once")
+        return places
+
     def _by_name(self, value: Any, like: Tensor) -> Any:
         """A dict or a table with our names, as `(..., d)` in our order. Others pass through."""
         columns = columns_by_name(value, self.names)

@@ -29,6 +29,8 @@ CERTAIN_COUNT = 1e6
 # An atom is a bump whose std is half a step of rounded data, and at least this share of the
 # middle 80% of the other values.
 ATOM_WIDTH = 0.01
+# A gap between atoms is a hole, and no step, if it is this many times a gap beside it.
+HOLE = 2.5
 # A smaller atom among the other values is a heap from rounding, and no peak.
 HEAP = 0.1
 # The places, in stds, where each bump is looked at; and the rounds of a search, each 4 times finer.
@@ -81,32 +83,45 @@ class _Density:
         self.values, self.probs = (
             pad(table, (0, 1)) for table in (found.atom_values, found.atom_probs)
         )
-        self.width = torch.ones_like(self.share)
+        self.width = torch.ones_like(self.values)
         if found.atom_probs.shape[1]:
-            self._widen_atoms()
-        # The data's CDF is the fit's, bent to pass through the sketch.
+            self.width = self._widths_beside_others().where(self.smooth, self._step_widths())
+            self.probs = self._without_heaps()
+        # The data's CDF runs straight through its sketch, and is the fit's beyond that.
         known = (found.sketch_values + found.sketch_probs).isfinite()
-        ranks = self.components.cdf(found.sketch_values.nan_to_num(0.0)).where(known, 1.0)
         self.knots = [
-            pad(pad(x, (1, 0)), (0, 1), value=1.0).cummax(1).values
-            for x in (ranks, found.sketch_probs.where(known, 1.0))
+            table.where(known, -math.inf).cummax(1).values
+            for table in (found.sketch_values, found.sketch_probs)
         ]
 
-    def _widen_atoms(self) -> None:
-        found = self.found
-        gaps = pad(found.atom_values.diff(dim=1), (0, 1))
-        ordered = gaps.where(gaps > 0, math.inf).sort(1).values
-        step = ordered.gather(1, ordered.isfinite().sum(1, keepdim=True) // 4)
+    def _step_widths(self) -> Tensor:
+        """Half of each atom's step: the wider gap beside it that is no hole among the others."""
+        gaps = pad(self.found.atom_values.diff(dim=1), (2, 3))
+        gaps = gaps.where(gaps > 0, math.inf)
+        ordered = gaps.sort(1).values
+        usual = ordered.gather(1, ordered.isfinite().sum(1, keepdim=True) // 4)
+        inner, beside = gaps[:, 1:-1], gaps[:, 2:].minimum(gaps[:, :-2])
+        steps = inner.where((inner <= HOLE * beside) & inner.isfinite(), 0.0)
+        step = steps[:, 1:].maximum(steps[:, :-1]).maximum(usual).nan_to_num(posinf=1.0)
         # Two values alone are off and on, and no steps of one hill.
-        step = step.where((found.atom_probs > 0).sum(1, keepdim=True) > 2, step / 10)
+        return step.where((self.probs > 0).sum(1, keepdim=True) > 2, step / 10) / 2
+
+    def _widths_beside_others(self) -> Tensor:
+        """Half the others' rounding step. An atom one step below them has half of that gap."""
+        sketch = pad(self.found.sketch_values, (0, 1), value=math.nan)
         low, high = self.continuous.icdf([[0.1], [0.9]]).unsqueeze(2)
-        gaps = pad(found.sketch_values.diff(dim=1), (0, 1))
+        gaps = pad(sketch.diff(dim=1), (0, 1))
         rounding = gaps.where(gaps > 0, math.inf).amin(1, keepdim=True).nan_to_num(posinf=0.0)
-        beside = (rounding / 2).maximum(ATOM_WIDTH * (high - low))
-        self.width = beside.where(self.smooth, step.nan_to_num(posinf=1.0) / 2)
+        first = gaps.gather(1, (gaps > 0).byte().argmax(1, keepdim=True)).nan_to_num(0.0)
+        gap = sketch[:, :1] - first / 2 - self.values
+        repeats = pad(self.found.sketch_probs, (0, 1))[:, :1] * self.share * self.count[:, 0] > 3
+        own = gap.where(repeats & (gap > 0) & (gap <= HOLE * first), 0.0).maximum(rounding)
+        return (own / 2).maximum(ATOM_WIDTH * (high - low))
+
+    def _without_heaps(self) -> Tensor:
         ranks = self.components.cdf(self.values)
         among = self.smooth & (ranks > 1e-3) & (ranks < 1 - 1e-3)
-        self.probs = self.probs * ~(among & (self.probs < HEAP))
+        return self.probs * ~(among & (self.probs < HEAP))
 
     def grid(self) -> tuple[Tensor, Tensor]:
         """Increasing places that show every bump, and how many each variable has."""
@@ -132,17 +147,25 @@ class _Density:
             z.abs() < ATOM_PLACES[-1], 0.0
         )
         pull, atom = near.max(2)
-        height = self.probs.gather(1, atom) / (2 * self.width)
+        height = self.probs.gather(1, atom) / (2 * self.width.gather(1, atom))
         higher = height > self.continuous.log_prob(modes.T).T.exp() * self.share
         return self.values.gather(1, atom).where((pull > 0) & higher, modes)
 
     def data_cdf(self, x: Tensor) -> Tensor:
-        (ranks, probs), at = self.knots, self.components.cdf(x)
-        after = torch.searchsorted(ranks, at).clamp(1, ranks.shape[1] - 1)
-        (r0, p0), (r1, p1) = ((ranks.gather(1, k), probs.gather(1, k)) for k in (after - 1, after))
-        return self.share * p0.lerp(
-            p1, ((at - r0) / (r1 - r0)).nan_to_num(0.0).clamp(0, 1)
-        ) + self._bumps.below(x)
+        (values, probs), fitted = self.knots, self.components.cdf(x).nan_to_num(0.0)
+        if values.shape[1] > 1:
+            after = torch.searchsorted(values, x.contiguous()).clamp(1, values.shape[1] - 1)
+            (x0, p0), (x1, p1) = (
+                (values.gather(1, k), probs.gather(1, k)) for k in (after - 1, after)
+            )
+            first, last = self.components.cdf(values[:, [0, -1]]).unsqueeze(2).unbind(1)
+            own = p0.lerp(p1, (x - x0) / (x1 - x0))
+            own = own.where(x > values[:, :1], fitted / first * probs[:, :1])
+            own = own.where(
+                x <= values[:, -1:], 1 - (1 - fitted) / (1 - last) * (1 - probs[:, -1:])
+            )
+            fitted = own.where(own.isfinite(), fitted)
+        return self.share * fitted + self._bumps.below(x)
 
     @property
     def _bumps(self) -> Gaussians:
@@ -178,6 +201,7 @@ def _modes(density: _Density) -> tuple[Tensor, Tensor]:
         pad(thresholds.where(real, math.nan), (1, 1), value=math.nan),
     )
     modes = modes.where((moved <= edges[:, :-1]) | (moved >= edges[:, 1:]), moved)
+    modes = modes.clamp(*(end.unsqueeze(1) for end in density.found.distribution().ends))
     return modes.where(pad(real, (1, 0), value=True), math.nan), thresholds.where(real, math.nan)
 
 

@@ -1,7 +1,12 @@
 """What a fit has to say about a variable besides its status."""
 
+import functools
+import operator
 from collections.abc import Iterable
 from enum import IntFlag, StrEnum
+
+# A joint fit is poor if the variance of its variables' sum is this many times larger in the data.
+SUM_RATIO = 1.5
 
 
 class Note(StrEnum):
@@ -59,6 +64,15 @@ class Flag(IntFlag):
         return [str(flag.name).lower() for flag in self]
 
     @staticmethod
+    def among(bits: Iterable[int]) -> "Flag":
+        return Flag(functools.reduce(operator.or_, bits, 0))
+
+    @staticmethod
     def of(words: Iterable[str]) -> "Flag":
         """Raises `KeyError` for an unknown word."""
         return Flag(sum({Flag[word.upper()] for word in words}))
+
+
+def misstates_a_sum(seen: float, fitted: float, count: float) -> bool:
+    """Whether a sum's variance in the data is above the fit's by much, and beyond chance."""
+    return seen > fitted * max(SUM_RATIO, 1 + 4 * (2 / count) ** 0.5)

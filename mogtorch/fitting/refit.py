@@ -9,15 +9,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mogtorch import terminal
-from mogtorch.distributions.fitted_multivariate import sobol_points
+from mogtorch.distributions.gaussians import sobol_points
 from mogtorch.distributions.multivariate import MultivariateMixture
 from mogtorch.errors import InputError, warn
 from mogtorch.fitting.batching import fit_source
 from mogtorch.fitting.estimates import Estimates
 from mogtorch.fitting.multivariate.estimates import GroupEstimates
 from mogtorch.fitting.multivariate.method import fit_groups
+from mogtorch.fitting.notes import Flag
 from mogtorch.fitting.options import Job, Tradeoff, Within, check_options
 from mogtorch.fitting.preprocess.distributions import CUT_TAIL
+from mogtorch.fitting.preprocess.support import HARMLESS_LEAK
 from mogtorch.fitting.status import NAMED, Outcome
 from mogtorch.sources.points import pack
 
@@ -38,7 +40,9 @@ def to_mixture(
     parts = [estimates.weights, estimates.means, estimates.stds]
     if not names:
         return parts
-    powered = estimates.power.isfinite().nonzero().squeeze(1)
+    # A truncated likelihood may leave most of a Gaussian past its bound.
+    cut = estimates.has(Flag.INCOMPLETE) & (estimates.distribution().outside > HARMLESS_LEAK)
+    powered = (estimates.power.isfinite() | cut).nonzero().squeeze(1)
     if len(powered):
         source = estimates.take(powered).without_atoms().trimmed().distribution()
         refitted = fit_source(source, **options)[1]

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from mogtorch.distributions.factors import Factors
 from mogtorch.distributions.selector_tree import parents_first
 from mogtorch.distributions.shaped import ShapedMixture
 from mogtorch.errors import InputError
@@ -67,19 +68,19 @@ def _or_null(number: float) -> float | None:
 
 
 def _read_fit(document: Document) -> tuple[Any, ...]:
+    added = {"ks": None, "flags": [], "modes": [], "thresholds": []}
+    return _read_variables(document, added if document.get("version") == 1 else None)
+
+
+def _read_variables(document: Document, added: dict[str, Any] | None = None) -> tuple[Any, ...]:
+    """`added` has the fields that an older version lacks."""
     entries, shape = document.get("variables"), document.batch_shape()
     document.require(isinstance(entries, list), '"variables" must be a list')
     document.require(
         math.prod(shape) == len(entries),
         f'"batch_shape" must multiply to the {len(entries)} variables',
     )
-    if document.get("version") == 1:
-        entries = [
-            x | {"ks": None, "flags": [], "modes": [], "thresholds": []}
-            if isinstance(x, dict)
-            else x
-            for x in entries
-        ]
+    entries = [x | added if added and isinstance(x, dict) else x for x in entries]
     rows = [_read_variable(entry, place) for place, entry in enumerate(entries)]
     tables = {}
     for field in Estimates._fields:
@@ -228,7 +229,36 @@ def _marginals(document: Document, count: int) -> ShapedMixture | None:
     return own
 
 
+def _copula_fields(
+    names: Sequence[str], columns: Estimates, model: Factors, flags: int, dtype: torch.dtype
+) -> dict[str, Any]:
+    own = {"flags": Flag(flags).words, **model._asdict()}
+    return own | _fit_fields(names, (len(names),), columns, dtype)
+
+
+def _read_copula(document: Document) -> tuple[Any, ...]:
+    names, shape, columns, dtype = _read_variables(document)
+    document.require(
+        len(shape) == 1 and len(set(names)) == len(names) > 0, "names must be distinct"
+    )
+    noise = document.table("noise", shape)
+    none = document.get("loadings") == [[]] * len(names)
+    loadings = document.table("loadings", (*shape, 0 if none else None))
+    whole = (loadings.square().sum(1) + noise - 1).abs() <= SUM_TOLERANCE
+    document.require(
+        whole & (noise > 0), 'the squared "loadings" and a positive "noise" must sum to 1'
+    )
+    return names, columns, Factors(loadings, noise), _flags(document, document.get("flags")), dtype
+
+
+def _flags(document: Document, words: Any) -> int:
+    known = isinstance(words, list) and all(word in _FLAGS for word in words)
+    document.require(known, f'"flags" must be a list of some of {_FLAGS}')
+    return int(Flag.of(words))
+
+
 FIT = Format("mogtorch-fit", 2, _fit_fields, _read_fit)
 MULTIVARIATE_FIT = Format("mogtorch-multivariate-fit", 1, _multivariate_fields, _read_multivariate)
 TREE_FIT = Format("mogtorch-tree-fit", 2, _tree_fields, _read_tree)
-FORMATS = FIT, MULTIVARIATE_FIT, TREE_FIT
+COPULA_FIT = Format("mogtorch-copula-fit", 1, _copula_fields, _read_copula)
+FORMATS = FIT, MULTIVARIATE_FIT, TREE_FIT, COPULA_FIT

@@ -28,6 +28,18 @@ def is_censored(source: Any) -> bool:
     return isinstance(source, Censored) or type(source).__name__ == "CensoredData"
 
 
+def is_regrouped(source: Any) -> bool:
+    """Whether any part is SciPy's, which sorts its rows by their kind of censoring."""
+    parts = (
+        source.values()
+        if isinstance(source, Mapping)
+        else source
+        if isinstance(source, list | tuple)
+        else [source]
+    )
+    return any(is_censored(own) and not isinstance(own, Censored) for own in parts)
+
+
 def ends_of(source: Any) -> tuple[Any, Any] | None:
     """The lows and the highs, if the source or any entry of a dict or list of them is censored."""
     if isinstance(source, Censored):

@@ -125,7 +125,7 @@ def sort_points(
     if weights is None:
         values, weights, occurrences = sort_values(values, sort_rows), ones, ones
     else:
-        order = _order(values.masked_fill_(weights == 0, math.nan))
+        order = sorting_order(values.masked_fill_(weights == 0, math.nan))
         values, weights = values.gather(1, order), weights.gather(1, order)
         occurrences = weights if occurrences is None else occurrences.gather(1, order)
     own = values.numpy() if devices.is_cpu(values.device) else values
@@ -153,7 +153,7 @@ def sort_values(values: Tensor, sort_rows: SortRows = np.ndarray.sort) -> Tensor
     return values
 
 
-def _order(values: Tensor) -> Tensor:
+def sorting_order(values: Tensor) -> Tensor:
     if not devices.is_cpu(values.device):
         return values.argsort(1)
     # NumPy's fast index sort gives up on rows with NaN.

@@ -15,7 +15,7 @@ from mogtorch import terminal
 from mogtorch.errors import InputError
 from mogtorch.names import is_xarray, labelled_columns, position_names
 from mogtorch.sources import from_xarray
-from mogtorch.sources.censored import ends_of
+from mogtorch.sources.censored import ends_of, is_regrouped
 from mogtorch.sources.containers import Array, as_array, as_float64, as_vector
 from mogtorch.sources.points import Entries
 from mogtorch.sources.sparse import SparseColumns, as_sparse
@@ -137,7 +137,14 @@ def as_table(source: Any, weights: Any = None, labels: Sequence[str] | None = No
         source, weights, labels = from_xarray.unlabelled(source, None, weights)
     if (ends := ends_of(source)) is not None:
         low, high = as_table(ends[0], weights, labels), as_table(ends[1], None, labels)
-        if low.names != high.names or (low.lengths != high.lengths).any():
+        if weights is not None and is_regrouped(source):
+            raise InputError(
+                "CensoredData does not keep its rows in order; for weights, use Censored"
+            )
+        alike = low.batch_shape == high.batch_shape and (
+            low.names == high.names or not low.batch_shape
+        )
+        if not alike or (low.lengths != high.lengths).any():
             raise InputError("low and high must have the same shape, and the same names in order")
         if isinstance(low.values, SparseColumns) or isinstance(high.values, SparseColumns):
             raise InputError("censored samples cannot be sparse")

@@ -86,6 +86,11 @@ def test_failed_variables_indexing_and_saving(tmp_path):
     close(ends[:, 1:], [[np.nan, 2]] * 2)
     close(fits[:, 0].interval(lambda d: d.mean), ends[:, 0], atol=1e-12)
     close(fits["a"].interval(lambda d: d.mean), ends[:, 0], atol=1e-12)
+    close(fits[["same", "a"]].interval(lambda d: d.mean), ends[:, [2, 0]], atol=1e-12)
+    by_name = fits.interval(lambda d: d.cdf({"same": 1, "none": 0, "a": 9}))
+    close(by_name, [[1, np.nan, 0]] * 2, atol=1e-6)
+    with pytest.raises(mt.InputError, match="must be a function"):
+        fits.interval("mean")
     assert fits.interval(lambda d: d.icdf([[[0.1]], [[0.9]]])).shape == (2, 2, 3)
     fits.save(tmp_path / "replicates.json")
     close(mt.load(tmp_path / "replicates.json").interval(lambda d: d.mean), ends)

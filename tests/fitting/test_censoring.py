@@ -195,6 +195,7 @@ def test_saved_files_blocks_and_diagrams(tmp_path):
         (lambda: mt.fit(mt.Censored([1, 3], [2, 2])), "row 1 .* runs from 3 to 2"),
         (lambda: mt.fit(mt.Censored([1, 3], [2, np.nan])), "infinite, not NaN"),
         (lambda: mt.fit(mt.Censored([1, 3], [2])), "same shape"),
+        (lambda: mt.fit(for_scipy(GEHAN), weights=np.ones(21)), "rows in order"),
         (lambda: mt.fit(GEHAN, criterion="cv"), "need exact values"),
         (lambda: mt.fit_multivariate(mt.Censored(np.eye(9), np.eye(9) + 1)), "censored samples"),
         (lambda: mt.cross_entropy(GEHAN, mt.GaussianMixture(1, 0, 1)), "censored samples"),
@@ -213,3 +214,33 @@ def test_a_histogram_with_open_ends():
     close(fit.distribution.cdf([0, 10, 25]), [0.05, 0.35, 0.75], atol=0.005)
     with pytest.raises(mt.InputError, match="no bin is finite"):
         mt.fit(mt.Histogram([-INF, 0, INF], [1, 2]))
+
+
+@pytest.mark.parametrize("start", [0, -INF])
+@pytest.mark.parametrize("zeros", [1, 100])
+def test_exact_zeros_beside_values_below_a_limit(zeros, start):
+    x, none = np.exp(q(300)), np.zeros(zeros)
+    fit = mt.fit(mt.Censored(np.r_[none, np.where(x < 0.5, start, x)], np.r_[none, x.clip(0.5)]))
+    assert fit.size == 1
+    close(fit.distribution.cdf([-1e-9, 0]), [0, zeros / (300 + zeros)], atol=1e-9)
+
+
+def test_an_open_interval_may_hold_negative_values():
+    x = 10 * q(300)
+    d = mt.fit(mt.Censored(np.where(x < 1, -INF, x), x.clip(1))).distribution
+    close([d.mean.item(), d.stddev.item()], [0, 10], atol=0.1)
+
+
+def test_bins_wider_than_the_spread():
+    low = pd.Series(25 * ((50 + 10 * q(1000)) // 25), name="from")
+    source = mt.Censored(low, (low + 25).rename("to"))
+    d = mt.fit(source).distribution
+    close([d.mean.item(), d.stddev.item()], stats.norm.fit(for_scipy(source)), rtol=0.01)
+
+
+def test_a_component_beyond_all_follow_up_is_noted():
+    rng = np.random.default_rng(1)
+    lives = np.where(rng.random(400) < 0.4, 1e9, rng.exponential(3, 400))
+    stops = rng.uniform(0, 25, 400)
+    fit = mt.fit(mt.Censored(np.minimum(lives, stops), np.where(lives > stops, INF, lives)))
+    assert "extrapolated" in fit.notes

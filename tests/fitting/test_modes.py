@@ -86,3 +86,29 @@ def test_a_batch_is_padded_summarised_and_saved(tmp_path):
 @pytest.mark.parametrize("unit", [1e-200, 1e200])
 def test_units_do_not_matter(unit):
     close(mt.fit(TWO * unit).thresholds / unit, mt.fit(TWO).thresholds, rtol=1e-4)
+
+
+def test_the_logarithms_of_counts_have_one_mode():
+    genes = [stats.poisson(3), stats.poisson(8), stats.nbinom(5, 0.3), stats.nbinom(1, 0.5)]
+    fit = mt.fit(np.log1p(np.stack([gene.ppf(levels(2000)) for gene in genes], 1)))
+    assert fit.modes.shape == (4, 1)
+    both = np.r_[stats.poisson(0.3).ppf(levels(900)), stats.poisson(20).ppf(levels(600))]
+    assert mt.fit(np.log1p(both)).label(np.log1p([0, 1, 12, 30])).tolist() == [0, 0, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("source", "count"),
+    [
+        (mt.Histogram([0, 10, 25, 50, np.inf], [0.3, 0.4, 0.2, 0.1]), 1),
+        (mt.Histogram([0, 1, 2.5, 5, 10, 20, np.inf], [6e6, 14e6, 22e6, 30e6, 20e6, 8e6]), 1),
+        (mt.Assessed([0, 1, 2, 10, 11, 12], [0.05, 0.25, 0.45, 0.55, 0.75, 0.95]), 2),
+    ],
+)
+def test_a_fits_ripples_are_not_its_sources_modes(source, count):
+    assert len(mt.fit(source).modes) == count
+
+
+def test_a_mode_is_within_the_bounds_and_a_masked_value_has_no_label():
+    fit = mt.fit(np.r_[np.zeros(50), np.exp(q(300))], lower=0, power=None, size=1)
+    assert fit.modes.tolist() == [0]
+    assert fit.label(np.ma.array([1, 7], mask=[0, 1])).tolist() == [0, -1]

@@ -108,3 +108,30 @@ def test_gradients(options):
 def test_wrong_windows(source, window, message):
     with pytest.raises(mt.InputError, match=message):
         mt.fit(source, truncated=window)
+
+
+@pytest.mark.parametrize("size", [None, 1])
+@pytest.mark.parametrize("source", [stats.lognorm(1), stats.expon(), stats.beta(0.5, 0.5)])
+@pytest.mark.filterwarnings("ignore:.*did not converge")
+def test_a_component_far_past_a_bound_keeps_its_digits(source, size):
+    x, upper = source.rvs((50, 12), random_state=9), source.support()[1]
+    fit = mt.fit(x, lower=0, upper=upper, power=None, size=size)
+    d, probs = fit.distribution, levels(5)[:, None].repeat(12, 1)
+    close(d.cdf(d.icdf(probs)), probs, atol=1e-6)
+    close((d.mean.numpy() - x.mean(0)) / stats.sem(x), 0, atol=1)
+    close(fit.to_mixture().mean, d.mean, rtol=1e-4)
+    assert d.sample((100,)).isfinite().all()
+
+
+@pytest.mark.parametrize("cut", [0, 1])
+def test_a_window_near_zero_is_no_bound(cut):
+    x = SCORES - 45
+    d = mt.fit(x[x > cut], truncated=(cut, None)).distribution
+    close([d.mean.item(), d.stddev.item()], [5, 10], atol=0.1)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_rounded_values_on_the_limit(sign):
+    x = np.round(SCORES)
+    d = mt.fit(sign * x[x >= 45], truncated=(sign * 45, None)[::sign]).distribution
+    close([d.mean.item(), d.stddev.item()], [sign * 50, 10], atol=0.1)

@@ -16,9 +16,14 @@ from mogtorch.backends.reference import with_e_step
 from mogtorch.backends.reference.em import TINY, log_floors
 from mogtorch.distributions.gaussians import truncated_normal
 
-# The likelihood of a truncated sample can rise for ever as the fit moves out of the window. So this
-# share of the correction is held back, which keeps a part of the fit inside, and its digits.
-HELD_BACK = 1e-4
+# The likelihood of a truncated sample can rise for ever as the fit moves out of the window. This is
+# added to the window's probability, which keeps enough of the fit inside for eight digits.
+LOG_LEAST_SEEN = math.log(1e-10)
+
+
+def log_seen(log_inside: Tensor) -> Tensor:
+    """The log probability that a truncated likelihood divides by."""
+    return log_inside.logaddexp(torch.full_like(log_inside, LOG_LEAST_SEEN))
 
 
 class Incomplete(NamedTuple):
@@ -95,15 +100,19 @@ def _truncated(seen: Statistics, window: Tensor, parameters: Tensor, detail: Det
         interval_e_step(own[:, :1], own[:, 1:], ones, ones, parameters=parameters, detail=detail)
         for own in ends.unbind(1)
     )
-    log_likelihood, sums, outer = (
-        (1 - HELD_BACK) * (a - b) for a, b in zip(whole, inside, strict=True)
-    )
+    log_inside = inside.log_likelihood - whole.log_likelihood
+    share = (log_inside - log_seen(log_inside)).exp().unsqueeze(1)
+    sums = whole.sums - inside.sums
     if detail == Detail.SUMS:
-        unseen = (whole.log_likelihood - inside.log_likelihood).exp().unsqueeze(1)
-        sums = (1 - HELD_BACK) * (whole.sums * unseen - inside.sums)
+        sums = whole.sums * (-log_inside).exp().unsqueeze(1) - inside.sums
         sums[0].clamp_(min=0)
     if detail >= Detail.SUMS:
-        sums = seen.sums + sums
+        sums = seen.sums + share * sums
         sums = sums / sums[0].sum(1, keepdim=True)
         sums[MIN_STD_ROW] = log_floors(seen.sums) * sums[0].clamp(min=TINY)
-    return Statistics(seen.log_likelihood + log_likelihood, sums, seen.outer + outer)
+    outer = (
+        seen.outer + share.unsqueeze(2) * (whole.outer - inside.outer)
+        if detail == Detail.CURVATURE
+        else seen.outer
+    )
+    return Statistics(seen.log_likelihood - log_seen(log_inside), sums, outer)

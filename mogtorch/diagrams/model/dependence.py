@@ -41,7 +41,8 @@ def add_compound(graph: Graph, name: str, count: Any, each: Any, shared: Any) ->
     return node
 
 
-def add_correlation(graph: Graph, keys: Any, rank_correlation: Any) -> None:
+def add_correlation(graph: Graph, keys: Any, given: Any, by_factors: bool = False) -> None:
+    """`given` is the rank correlation, or `by_factors` the loadings."""
     nodes = graph.several(keys)
     with about(f"the correlation of {terminal.listed([node.name for node in nodes], 5)}"):
         if len(set(nodes)) < max(2, len(nodes)):
@@ -49,16 +50,19 @@ def add_correlation(graph: Graph, keys: Any, rank_correlation: Any) -> None:
         joined = {node for own in graph.correlations for node in own.nodes}
         for node in nodes:
             _check_member(node, node in joined)
-        ranks = ex.Constant(_matrix(rank_correlation, len(nodes)))
-        footprint = graph.footprint.including(ranks.data, 2)
-        with torch.no_grad():
-            _check_matrix(torch.as_tensor(ranks.data, device=footprint.device or "cpu").double())
-        own = Correlation(tuple(node for node in nodes if isinstance(node, Continuous)), ranks)
+        matrix = ex.Constant((_loadings if by_factors else _matrix)(given, len(nodes)))
+        footprint = graph.footprint.including(matrix.data, 2)
+        if not by_factors:
+            with torch.no_grad():
+                _check_matrix(
+                    torch.as_tensor(matrix.data, device=footprint.device or "cpu").double()
+                )
+        own = Correlation(tuple(x for x in nodes if isinstance(x, Continuous)), matrix, by_factors)
         for node in graph.nodes.values():
             if isinstance(node, Compound):
                 graph.check_sharing(node, [own])
     graph.correlations, graph.footprint = (*graph.correlations, own), footprint
-    graph.tensors += [ranks] * isinstance(ranks.data, Tensor)
+    graph.tensors += [matrix] * isinstance(matrix.data, Tensor)
 
 
 def normal_correlations(ranks: Tensor) -> Tensor:
@@ -100,6 +104,15 @@ def _matrix(given: Any, count: int) -> Tensor | np.ndarray:
     identity: Any = np.eye(count)
     identity = data.new_tensor(identity) if isinstance(data, Tensor) else identity
     return identity + data[..., None, None] * (1 - identity)
+
+
+def _loadings(given: Any, count: int) -> np.ndarray:
+    data = ex.as_numbers(given)
+    if not isinstance(data, np.ndarray) or data.ndim != 2 or len(data) != count:
+        raise InputError(f"loadings must be a row of numbers for each of the {count} nodes")
+    if not ((data**2).sum(1) <= 1 + SLACK).all():
+        raise InputError("the squares of a node's loadings must sum to at most 1")
+    return data
 
 
 def _check_matrix(ranks: Tensor) -> None:

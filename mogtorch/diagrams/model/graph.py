@@ -71,10 +71,14 @@ class Footprint:
 
 
 class Correlation(NamedTuple):
-    """Nodes that a Gaussian copula joins, and the `(*batch, k, k)` correlations of their ranks."""
+    """Nodes that a Gaussian copula joins, and the `(*batch, d, d)` correlations of their ranks.
+
+    With `by_factors`, the matrix has their scores' `(d, k)` loadings on common factors instead.
+    """
 
     nodes: tuple[Continuous, ...]
-    ranks: ex.Constant
+    matrix: ex.Constant
+    by_factors: bool = False
 
 
 @dataclass
@@ -213,7 +217,7 @@ class Graph:
 
     def check_sharing(self, node: Compound, correlations: Iterable[Correlation]) -> None:
         shared = set(ancestry(node.shared, lambda x: x.parents))
-        for members, _ in correlations:
+        for members, *_ in correlations:
             fresh, common = (
                 [x.name for x in members if x in own] for own in ({*node.fresh}, shared)
             )

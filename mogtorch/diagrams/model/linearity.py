@@ -31,16 +31,20 @@ def is_linear(nodes: Iterable[Node]) -> bool:
 
 
 def entering_linearly(
-    order: Sequence[Node], values: Iterable[ex.Expression], seen: Collection[Node]
+    order: Sequence[Node],
+    values: Iterable[ex.Expression],
+    seen: Collection[Node],
+    groups: Iterable[Sequence[Node]],
 ) -> set[Node]:
     """The continuous nodes in whose own randomness the sum of the values is linear.
 
     Nothing that is `seen`, and no probability or std, may depend on them. `order` has parents
-    first.
+    first. The nodes of a group are correlated, so their randomness counts as one.
     """
     uses: dict[ex.Expression, _Uses] = {}
     own_scales: dict[Node, _Uses] = {}
     bits = {node: 1 << at for at, node in enumerate(order) if isinstance(node, Continuous)}
+    bits |= {node: bits[own[0]] for own in groups for node in own}
     walked: set[ex.Expression] = set()
 
     def of(expression: ex.Expression) -> _Uses:

@@ -112,8 +112,9 @@ def _chance_nodes(
         )
         selectors = set(every) if purpose == "nodes" else seen | used
         if purpose != "nodes":
-            tied = {node for own in graph.correlations for node in own.nodes}
-            linear = entering_linearly(every, (x.expression for x in query.values), seen | tied)
+            groups = [own.nodes for own in graph.correlations]
+            seen |= {x for own in groups for x in own if x.selector in selectors}
+            linear = entering_linearly(every, (x.expression for x in query.values), seen, groups)
         for node in every:
             if isinstance(node, Continuous):
                 own = node.count if isinstance(node, Compound) else node.shape

@@ -1,5 +1,6 @@
 """The variables behind a shaped or correlated node, and evidence on it."""
 
+import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -260,15 +261,22 @@ class ShapedNodes:
         return Chances(Polynomial.constant(position.map(Tensor.double)), probs, selector.name)
 
     def _score(self, node: Continuous) -> Polynomial:
-        """Correlated scores are sums of independent ones, by a Cholesky factor."""
+        """Correlated scores are sums of independent ones: common factors, or Cholesky's."""
         if node not in self.scores:
-            nodes, ranks = self.correlated[node]
-            data = self.expansion.parameters.get(ranks, ranks.data)
+            nodes, matrix, by_factors = self.correlated[node]
+            data = self.expansion.parameters.get(matrix, matrix.data)
             own = torch.as_tensor(data, dtype=torch.float64, device=current().device)
+            if by_factors:
+                factors = [self._helper(name=f"factor {at + 1}") for at in range(own.shape[1])]
+                for each, row in zip(nodes, own.tolist(), strict=True):
+                    linear = total(x * loading for x, loading in zip(factors, row, strict=True))
+                    noise = Table.number(max(0.0, 1 - math.fsum(x * x for x in row)))
+                    self.scores[each] = self._helper(Gaussian(linear, noise), each.name)
+                return self.scores[node]
             factor = scores.lower_factor(normal_correlations(own))
-            noise = [self._helper(name=each.name) for each in nodes]
+            parts = [self._helper(name=each.name) for each in nodes]
             for j, each in enumerate(nodes):
-                terms = (noise[i] * Table.read(factor[..., j, i]) for i in range(j + 1))
+                terms = (parts[i] * Table.read(factor[..., j, i]) for i in range(j + 1))
                 linear = self.network.shorten(total(terms).pruned())
                 self.scores[each] = self._helper(Gaussian(linear, Table.number(0)), each.name)
         return self.scores[node]

@@ -63,13 +63,14 @@ def as_rows(entries: Entries, limits: Sequence[Tensor], options: Options) -> Row
     weights = rows if entries.weights is None else entries.weights
     lower, upper = limits[:2]
     if options.infers_bounds:
-        positive = ((low.where(low.isfinite(), high) >= 0) & (high > 0) | ~(weights > 0)).all(1)
         lower = lower.masked_fill(
-            lower.isnan() & positive & (rows.sum(1) >= ENOUGH_FOR_A_BOUND), 0.0
+            lower.isnan() & _start_at_zero(low, high, weights, limits, options), 0.0
         )
     bounds = window = torch.stack(or_infinite(lower, upper), 1)
     if len(limits) > 2:
-        window = torch.stack([bounds[:, 0].maximum(limits[2]), bounds[:, 1].minimum(limits[3])], 1)
+        exact = low.detach().where((low == high) & (weights > 0), math.nan)
+        first, last = _before_rounding(exact, limits[2]), -_before_rounding(-exact, -limits[3])
+        window = torch.stack([bounds[:, 0].maximum(first), bounds[:, 1].minimum(last)], 1)
     start, stop = window[:, :1], window[:, 1:]
     beyond = (high < start) | (low > stop) | ((low < high) & ((high == start) | (low == stop)))
     outcome = torch.where((beyond & (weights > 0)).any(1), Outcome.OUT_OF_BOUNDS, Outcome.OK)
@@ -84,8 +85,29 @@ def as_rows(entries: Entries, limits: Sequence[Tensor], options: Options) -> Row
     return Rows(values, low, high, weights, weights.where(counted, rows), bounds, window, outcome)
 
 
+def _start_at_zero(
+    low: Tensor, high: Tensor, weights: Tensor, limits: Sequence[Tensor], options: Options
+) -> Tensor:
+    """Whether nothing is negative, or could be so unseen. Exact zeros speak for open intervals."""
+    used = weights > 0
+    zeros = (used & (low == 0) & (high == 0)).any(1)
+    signed = (used & ((low.where(low.isfinite(), high) < 0) | (high < 0))).any(1)
+    hidden = (used & low.isinf()).any(1) & ~zeros
+    if len(limits) > 2:
+        hidden |= limits[2].isfinite()
+    blocked = zeros & (options.atoms != "auto")
+    return ~(signed | hidden | blocked) & (used.sum(1) >= ENOUGH_FOR_A_BOUND)
+
+
+def _before_rounding(exact: Tensor, limit: Tensor) -> Tensor:
+    """A lower limit that is among the values was passed by rounding up, from half a step below."""
+    above = exact - limit.unsqueeze(1)
+    step = above.where(above > 0, math.inf).amin(1).nan_to_num(posinf=0.0)
+    return limit - step / 2 * (above == 0).any(1)
+
+
 class IncompleteData(SampleData):
-    """Its tile has the points that stand in. Only a value in no interval can be an atom."""
+    """Its tile has the points that stand in. An interval has no atom inside, unless listed."""
 
     def __init__(self, rows: Rows, options: Options, backend: Backend) -> None:
         rows = Rows(*map(Tensor.detach, rows))
@@ -102,7 +124,7 @@ class IncompleteData(SampleData):
         )
         if is_atom is not None:
             present = exact.weights > 0
-            is_atom &= present & ~_covered(exact.values, rows)
+            is_atom &= present & ~(_covered(exact.values, rows) & (options.atoms == "auto"))
             is_atom &= (present & ~is_atom).sum(1, keepdim=True) > 1
             atoms = Atoms(*compact(exact.values, exact.weights / count.unsqueeze(1), is_atom)[:2])
             place = torch.searchsorted(exact.values, rows.values).clamp(max=is_atom.shape[1] - 1)
@@ -187,7 +209,7 @@ def _sorted(values: Tensor, rows: Rows, backend: Backend) -> tuple[Points, Tenso
 
 def _covered(values: Tensor, rows: Rows) -> Tensor:
     low, high = (sort_values(end.where(rows.censored, math.inf)) for end in (rows.low, rows.high))
-    return torch.searchsorted(low, values, right=True) > torch.searchsorted(high, values)
+    return torch.searchsorted(low, values) > torch.searchsorted(high, values, right=True)
 
 
 def _distinct_pairs(rows: Rows, chosen: Tensor) -> list[Tensor]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mogtorch.backends.reference.censoring import HELD_BACK
+from mogtorch.backends.reference.censoring import log_seen
 from mogtorch.distributions.gaussians import Gaussians
 from mogtorch.distributions.transform import PowerTransform
 from mogtorch.fitting.losses import cross_entropy
@@ -70,4 +70,4 @@ def observed_loss(observed: Observed, transform: PowerTransform, mixture: Gaussi
         weights.sum(1) + counts.sum(1)
     )
     seen = mixture.log_between(*window.T) - mixture.weights.sum(1).log()
-    return loss + (1 - HELD_BACK) * seen
+    return loss + log_seen(seen)

@@ -20,6 +20,8 @@ from mogtorch.sources.points import mean_and_std
 # The smallest std, in units of the local spacing of the values. Any lower, and a component can
 # sit on one value of rounded data; any higher costs accuracy.
 FLOOR = 0.5
+# A bin's probability cannot grow without end as a density can, so it has this share of that floor.
+BIN_FLOOR = 0.25
 # Nor is a std below this share of its mean, where a double runs out of digits.
 MIN_RELATIVE_STD = 1e-15
 # Nor below this share of the variable's std, where fourth powers would overflow.
@@ -137,7 +139,7 @@ def _with_observed(data: TransformedData, observed: Observed) -> TransformedData
         low,
         high,
         counts / count,
-        floors(low.where(low.isfinite(), high)),
+        floors(low.where(low.isfinite(), high)) + math.log(BIN_FLOOR) * (high - low).isfinite(),
         window if bool(window.isfinite().any()) else None,
     )
     offset = (weights * (spread.log() - log_slope).where(weights > 0, 0.0)).sum(1)

@@ -1,10 +1,12 @@
 """What a fit of censored or truncated samples says of the values that were not seen."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mogtorch.backends.reference.censoring import HELD_BACK
+from mogtorch.backends.reference.censoring import log_seen
 from mogtorch.distributions.gaussians import Gaussians, truncated_normal
 from mogtorch.fitting.estimates import Estimates
 from mogtorch.fitting.notes import Flag
@@ -39,6 +41,16 @@ def judged(found: Estimates, observed: Observed, share: Tensor) -> Estimates:
         Flag.INCOMPLETE, found.size > 0
     )
 
+    # Nothing is recorded outside the window, nor past the last value where an interval is open.
+    ends = torch.cat([values.where(weights > 0, math.nan), low, high], 1)
+    ends = ends.where((ends > window[:, :1]) & (ends < window[:, 1:]), math.nan)
+    reach = torch.stack([ends.nan_to_num(math.inf).amin(1), ends.nan_to_num(-math.inf).amax(1)], 1)
+    opens = [
+        ((end == own.unsqueeze(1)) & (counts > 0)).any(1)
+        for end, own in zip((low, high), window.T, strict=True)
+    ]
+    window = reach.where(torch.stack(opens, 1) & reach.isfinite(), window)
+
     # Each component's mass within the bounds, and the part of that outside the window.
     mixture = Gaussians(found.weights, found.means, found.stds)
     columns = found.transform.map(lambda part: part.unsqueeze(1))
@@ -66,7 +78,8 @@ def of_population(found: Estimates, window: Tensor) -> Estimates:
         *found.transform.range
     )
     atoms = found.atom_probs.sum(1)
-    rest = HELD_BACK * (1 - atoms) * mixture.log_between(*seen.T).where(fitted[:, 0], 0.0)
+    inside = mixture.log_between(*seen.T).where(fitted[:, 0], 0.0)
+    rest = (1 - atoms) * (inside - log_seen(inside))
     whole = (atoms + (1 - atoms) / visible.exp()).where(fitted[:, 0], 1.0)
     return found._replace(
         atom_probs=found.atom_probs / whole.unsqueeze(1),

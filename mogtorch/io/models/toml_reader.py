@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mogtorch.diagrams.builder import Builder
+from mogtorch.diagrams.model.dependence import add_correlation
 from mogtorch.diagrams.model.expressions import Expression, as_expression
 from mogtorch.diagrams.model.mixtures import SELECTOR, add_joint, as_shape
 from mogtorch.diagrams.model.nodes import Continuous, Node
@@ -65,8 +66,11 @@ def read(text: str, folder: Path, notes: list[str]) -> Builder:
     add_all(reader.drafts, notes, reader.diagram.parameters.keys())
     for entry in top.get("correlation", list, []):
         with about("[[correlation]]"):
-            (fields := Fields(entry)).allow(["nodes", "rank"])
-            reader.diagram.correlate(fields.names("nodes"), fields.need("rank"))
+            key = "loadings" if "loadings" in (fields := Fields(entry)) else "rank"
+            fields.allow(["nodes", key])
+            add_correlation(
+                reader.diagram._graph, fields.names("nodes"), fields.need(key), key != "rank"
+            )
     return reader.diagram
 
 

@@ -39,11 +39,11 @@ def write(diagram: Builder) -> str:
             kind = "decision" if isinstance(node, Decision) else "chance"
             with about(f"node {node.name!r}"), workspace.active():
                 document.setdefault(kind, {})[node.name] = _fields(node, writer)
-    for members, ranks in diagram._graph.correlations:
-        matrix = ranks.data.reshape(len(members), -1).tolist()
-        rank = matrix[0][1] if len(members) == 2 else matrix
+    for members, own, by_factors in diagram._graph.correlations:
+        matrix = own.data.reshape(len(members), -1).tolist()
+        rank = matrix[0][1] if len(members) == 2 and not by_factors else matrix
         document.setdefault("correlation", []).append(
-            {"nodes": [x.name for x in members], "rank": rank}
+            {"nodes": [x.name for x in members], "loadings" if by_factors else "rank": rank}
         )
     values = {n.name: _entry(n.expression, writer) for n in nodes if isinstance(n, Value)}
     document |= {"definitions": writer.definitions, "value": values}

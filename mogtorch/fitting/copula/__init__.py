@@ -1,0 +1,1 @@
+"""A Gaussian copula over finished fits."""

@@ -1,0 +1,190 @@
+"""A few factors for many variables, in time and memory that grow with their product."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mogtorch.distributions.factors import Belief, Factors, Sites, swept
+from mogtorch.fitting.copula.ranks import Ranks
+from mogtorch.fitting.copula.shrinkage import toward_their_mean
+
+# The most factors that the data may choose, and the further directions that help to find them.
+MOST_FACTORS, SPARE = 40, 8
+# Iterations stop once no loading moves by this share of its standard error.
+SETTLED = 0.2
+LEAST_ROUNDS, MOST_ROUNDS = 6, 40
+# A factor must pass the edge of chance by this many Tracy-Widom units; 1% do so by chance.
+MARGIN = 2.0
+# A variable whose scores spread less, such as a rare flag, counts for less in the search.
+LEAST_SPREAD = 0.5
+# No variable is this much its factors' when EM starts.
+MOST_SHARED = 0.98
+# Values, or entries of the factors' covariances, that are worked on at a time.
+HELD_AT_ONCE = 1 << 20
+
+
+def factor_correlation(ranks: Ranks, weights: Tensor, size: int | None) -> Factors:
+    """With `size` factors, or with those that the data shows."""
+    count, scores = float(weights.sum()), ranks.scores
+    standard = scores.float().nan_to_num_(0.0).mul_((weights / count).sqrt().float())
+    spreads = torch.linalg.vector_norm(standard, dim=1, keepdim=True)
+    units = spreads.clamp(min=LEAST_SPREAD)
+    loadings = _principal_factors(standard.div_(units), weights, size)
+    del standard
+    if loadings.shape[1] and (len(ranks.coarse) or bool(scores.isnan().any())):
+        loadings = loadings * units / spreads.square().clamp(min=1e-6)  # by Stein's lemma
+        shared = loadings.square().sum(1, keepdim=True) / MOST_SHARED
+        model, information = _by_em(ranks, weights, loadings / shared.clamp(min=1).sqrt(), size)
+    else:
+        model = _unbiased(loadings, 1 - loadings.square().sum(1), count)
+        information = count / model.noise
+    errors = (1 / information).unsqueeze(1).expand_as(model.loadings)
+    loadings = toward_their_mean(model.loadings, errors)
+    return _standardised(loadings, model.noise.maximum(1 - loadings.square().sum(1)))
+
+
+def with_fewer_factors(model: Factors, size: int, count: float) -> Factors:
+    """The likeliest `size` factors for data that has this model's correlations."""
+    root = torch.cat([model.loadings, model.noise.sqrt().diag()], 1)
+    loadings = _principal_factors(
+        root.float(), torch.full_like(root[0], count / root.shape[1]), size
+    )
+    return _unbiased(loadings, 1 - loadings.square().sum(1), count)
+
+
+def _edge_of_chance(d: int, count: float, rows: Tensor, shares: Tensor) -> float:
+    """The largest eigenvalue that noise gives, if it has these variances in these shares of rows.
+
+    That is the least of `1 / g + E[v / (1 - g v d / n)]` (Marchenko and Pastur 1967), which for
+    equal variances v = 1 is `(1 + sqrt(d / n))**2`. Stormy days and busy cells make it larger.
+    """
+    rows, a, b = rows / (shares @ rows).clamp(min=1e-12), math.sqrt(count), math.sqrt(d)
+    # Chance alone gives the rows' mean squares a variance of 2 / d.
+    rows = 1 + (rows - 1) * (1 - 2 / d / (shares @ (rows - 1) ** 2)).clamp(min=0).sqrt()
+    steps = torch.linspace(-8, 8, 65, dtype=rows.dtype, device=rows.device).sigmoid()
+    edges = [
+        rows.max() * d / count / g + shares @ (rows / (1 - g * rows / rows.max())) for g in steps
+    ]
+    return float(torch.stack(edges).min()) + MARGIN * (a + b) * (1 / a + 1 / b) ** (1 / 3) / count
+
+
+def _principal_factors(scores: Tensor, weights: Tensor, size: int | None) -> Tensor:
+    """The loadings of maximum likelihood (Jöreskog 1967), by subspace iteration.
+
+    With the scores in units of their noise, an eigenvalue θ of their covariance is a factor of
+    variance θ - 1.
+    """
+    (d, n), count = scores.shape, float(weights.sum())
+    most = min(size or MOST_FACTORS, d - 1, n - 1, max(0, int(count) - 3))
+    seeded, shares = torch.Generator("cpu").manual_seed(0), weights / count
+    basis = torch.randn(
+        d, min(most + SPARE, d, n), generator=seeded, dtype=scores.dtype, device="cpu"
+    )
+    basis, unit, squares = basis.to(scores.device), torch.ones_like(scores[:, :1]), scores.square()
+    noise, k = unit[:, 0].double(), 0
+    for turn in range(MOST_ROUNDS):
+        rows = torch.linalg.qr(scores.T @ (basis * unit)).Q
+        covariances = (scores @ rows).double()
+        whitened = covariances * unit
+        sizes, axes = (own.flip(-1) for own in torch.linalg.eigh(whitened.T @ whitened))
+        left = unit[:, 0].square() @ squares - (rows.double() @ axes[:, :k]).square() @ sizes[:k]
+        edge = 1.0 if size else _edge_of_chance(d, count, left.clamp(min=0) / shares, shares)
+        k, last = min(int((sizes > edge).sum()), most, size or 2 * k + 1), k
+        loadings = covariances @ axes[:, :k] * (1 - 1 / sizes[:k]).sqrt()
+        before, noise = noise, _unbiased(loadings, 1 - loadings.square().sum(1), count).noise
+        moved = float((noise / before).log().abs().max()) * math.sqrt(count)
+        if turn >= LEAST_ROUNDS and k == last and moved < SETTLED:
+            break
+        unit = noise.rsqrt().float().unsqueeze(1)
+        basis = (covariances @ axes / sizes.clamp(min=1e-6)).float() * unit
+    return loadings
+
+
+def _by_em(
+    ranks: Ranks, weights: Tensor, loadings: Tensor, size: int | None
+) -> tuple[Factors, Tensor]:
+    """For ties and missing values. Also the information on each variable's loadings.
+
+    Ties bend the mean scores, and the bends pass for factors at first. Those fade here, and are
+    dropped unless `size` was given.
+    """
+    d, count, one = len(loadings), float(weights.sum()), weights.new_ones(1)
+    model, edge = (
+        Factors(loadings, 1 - loadings.square().sum(1)),
+        _edge_of_chance(d, count, one, one),
+    )
+    vague = (ranks.low < ranks.high).T * torch.full_like(ranks.low.T, 0.5)
+    kept = Sites(vague, vague * ranks.scores[ranks.coarse].T.nan_to_num(0.0))
+    for turn in range(MOST_ROUNDS):
+        sums = _e_step(model, ranks, weights, kept)
+        before, model, information = model, _m_step(model, sums, count), sums[3][0]
+        moved = (model.loadings - before.loadings).abs().amax(1) * information.sqrt()
+        sizes, axes = torch.linalg.eigh(model.loadings.T * (information / count) @ model.loadings)
+        real = (sizes > edge - 1) | (sizes == sizes[-1]) | (size is not None or turn < 2)
+        loadings = (model.loadings @ axes[:, real]).flip(1)
+        model = Factors(loadings, model.noise + (model.loadings @ axes[:, ~real]).square().sum(1))
+        if turn >= 2 and bool(real.all()) and float(moved.square().mean().sqrt()) < SETTLED / 4:
+            break
+    return _unbiased(*model, count), information
+
+
+def _m_step(model: Factors, sums: list[Tensor], count: float) -> Factors:
+    """A Newton step for each variable's loadings, whose noise is 1 less their squares.
+
+    The factors are then made standard again, which saves many steps (Liu, Rubin and Wu 1998).
+    """
+    (loadings, noise), (d, k) = model, model.loadings.shape
+    squares, products, factors, (_, slope, curvature) = sums
+    squares, own = squares.view(d, k, k), loadings.unsqueeze(2)
+    gradient = products.unsqueeze(2) - squares @ own - slope.view(d, 1, 1) * own
+    ridge = 1e-9 * torch.eye(k, dtype=own.dtype, device=own.device)
+    metric = squares + 2 * curvature.view(d, 1, 1) * own @ own.mT + ridge
+    step = torch.linalg.solve_ex(metric, gradient)[0].squeeze(2)
+    noise = (noise - 2 * (step * loadings).sum(1)).clamp(noise / 2, 2 * noise)
+    root = torch.linalg.cholesky_ex(factors.view(k, k) / count)[0]
+    return _standardised((loadings + step) @ root, noise)
+
+
+def _e_step(model: Factors, ranks: Ranks, weights: Tensor, kept: Sites) -> list[Tensor]:
+    """One sweep of expectation propagation. `kept` has the intervals' sites, and is updated."""
+    (d, k), coarse, totals = model.loadings.shape, ranks.coarse, list[Tensor]()
+    step = max(1, HELD_AT_ONCE // max(d, k * k))
+    for some in (slice(first, first + step) for first in range(0, len(weights), step)):
+        low, high = ranks.low[:, some].T, ranks.high[:, some].T
+        sites = Sites.of_points(model, ranks.scores[:, some].T, ranks.scores[:, some].T)
+        if len(coarse):
+            for table, own in zip(sites, kept, strict=True):
+                table[:, coarse] = own[some] = own[some].where(low < high, table[:, coarse])
+            old = Sites(kept.precisions[some], kept.pulls[some])
+            new = swept(model.take(coarse), Belief.given(model, sites), old, low, high)[0]
+            for table, own, update in zip(sites, kept, new, strict=True):
+                table[:, coarse] = own[some] = update
+        parts = _statistics(model, Belief.given(model, sites), sites, weights[some])
+        totals = [a + b for a, b in zip(totals, parts, strict=True)] if totals else parts
+    return totals
+
+
+def _statistics(model: Factors, belief: Belief, sites: Sites, weights: Tensor) -> list[Tensor]:
+    """Sums over rows: for each regression, of the factors, and for a Newton step on the noise."""
+    second = (belief.covariance + belief.mean.unsqueeze(2) * belief.mean.unsqueeze(1)).flatten(1)
+    (precisions, pulls), (means, variances) = sites, belief.projected(model)
+    residuals, own = pulls - precisions * means, precisions * (1 - precisions * variances)
+    slopes = [precisions, residuals.square() - own, own * precisions]
+    return [
+        precisions.T @ (second * weights.unsqueeze(1)),
+        pulls.T @ (belief.mean * weights.unsqueeze(1)),
+        weights @ second,
+        torch.stack([weights @ table for table in slopes]),
+    ]
+
+
+def _unbiased(loadings: Tensor, noise: Tensor, count: float) -> Factors:
+    """With the noise that k factors and a mean have fitted put back, and one row's worth more."""
+    freedom = max(1.0, count - loadings.shape[1] - 1)
+    return _standardised(loadings, (count * noise.clamp(min=0) + 1) / (freedom + 1))
+
+
+def _standardised(loadings: Tensor, noise: Tensor) -> Factors:
+    variances = loadings.square().sum(1) + noise
+    return Factors(loadings / variances.sqrt().unsqueeze(1), noise / variances)
