@@ -20,6 +20,7 @@ def main() -> dict[str, np.ndarray]:
     fits = {
         "independent": mt.fit(known),
         "selector tree": mt.fit_tree(known),
+        "copula": mt.fit_copula(known),
         "common selector": mt.fit_multivariate(known),
     }
     print(f"The sum of four daily returns, in percent, on {len(totals)} held-out days\n")

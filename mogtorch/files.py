@@ -4,6 +4,7 @@ import contextlib
 import os
 import shutil
 import uuid
+from collections.abc import Iterable
 from pathlib import Path
 
 from mogtorch.errors import FileError, InputError
@@ -23,20 +24,22 @@ def read_bytes(path: FilePath, limit: int | None = None) -> bytes:
     return data
 
 
-def write_atomically(path: FilePath, text: str | bytes) -> None:
-    """Write bytes or UTF-8 text so that the path holds either all of it or what it held before."""
-    given, data = (
-        checked(path),
-        text.encode("utf-8", "backslashreplace") if isinstance(text, str) else text,
+def write_atomically(path: FilePath, text: str | bytes | Iterable[str]) -> None:
+    """Write bytes or UTF-8 text, whole or in parts. The path gets all of it, or is unchanged."""
+    given = checked(path)
+    parts = (
+        own.encode("utf-8", "backslashreplace") if isinstance(own, str) else own
+        for own in ([text] if isinstance(text, str | bytes) else text)
     )
     target = given.resolve()
     temporary = target.parent / f".mogtorch-{uuid.uuid4().hex}.tmp"
     try:
         if given.exists() and not given.is_file():  # a pipe or a device must not be replaced
-            given.write_bytes(data)
+            with given.open("wb") as file:
+                file.writelines(parts)
             return
         with temporary.open("xb") as file:
-            file.write(data)
+            file.writelines(parts)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():

@@ -4,9 +4,14 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from mogtorch import terminal
 from mogtorch.api.fit import fit
-from mogtorch.errors import Error, InputError
+from mogtorch.distributions.encoding import decode, encode
+from mogtorch.distributions.shaped import ShapedMixture
+from mogtorch.errors import Error, InputError, warn
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin, OneToOneFeatureMixin, TransformerMixin
@@ -19,7 +24,7 @@ try:
 except ImportError:
     raise Error("mogtorch.sklearn needs scikit-learn 1.6: install the `sklearn` extra") from None
 
-__all__ = ["GaussianTransformer", "MixtureDensity"]
+__all__ = ["GaussianTransformer", "MixtureDensity", "ModeEncoder"]
 
 
 def _row_weights(given: Any, rows: int) -> np.ndarray:
@@ -130,3 +135,107 @@ class GaussianTransformer(OneToOneFeatureMixin, TransformerMixin, _PerColumn):
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+class ModeEncoder(TransformerMixin, _PerColumn):
+    """Each value as its standard score within its component, followed by that component, one-hot.
+
+    Generators of synthetic tables learn from this form. An atom is a component whose score is 0,
+    and so is NaN in a column that had any. A tensor gives a tensor on its own device, with
+    gradients. The options are `mogtorch.fit`'s.
+
+    >>> encoder = ModeEncoder(size=1, power=None).fit([[1.0], [3.0], [float("nan")]])
+    >>> encoder.get_feature_names_out().tolist()
+    ['x0_score', 'x0_component0', 'x0_missing']
+    >>> encoder.inverse_transform(encoder.transform([[2.5]])).tolist()
+    [[2.5]]
+    """
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """`sizes_` is each column's number of one-hot places, and `fit_` the `mogtorch.Fit`."""
+        super().fit(values := _plain(X), y, _plain(sample_weight))
+        self.missing_ = np.isnan(self._checked(values)).any(0)
+        self.sizes_ = (self._fitted("cpu").weights > 0).sum(1).numpy() + self.missing_
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """A value that the fit rules out is taken as the nearest one, with a warning."""
+        values = self._checked(_plain(X))
+        x = X if isinstance(X, Tensor) else torch.from_numpy(np.array(values))
+        dtype = x.dtype if x.is_floating_point() else torch.float64
+        fitted, (starts, sizes, missing) = self._fitted(x.device), self._layout(x.device)
+        if dtype is torch.float32:  # such values find the atoms that round to them
+            fitted = fitted._replace(
+                means=fitted.means.where(fitted.stds > 0, fitted.means.float().double())
+            )
+        components, scores, possible = encode(fitted, x.double())
+        if len(places := (~possible).any(0).nonzero()[:, 0].tolist()):
+            names = terminal.listed([self.fit_.names[at] for at in places], 10)
+            warn(
+                f"{names}: values that the fit rules out were encoded as the nearest possible ones"
+            )
+        blank = x.isnan() & missing
+        encoded = x.new_zeros(len(x), int((sizes + 1).sum()), dtype=dtype)
+        encoded.scatter_(1, starts + 1 + components.where(~blank, sizes - 1), 1.0)
+        encoded[:, starts] = scores.where(~blank, 0.0).to(dtype)
+        return encoded if isinstance(X, Tensor) else encoded.numpy()
+
+    def inverse_transform(self, X: Any) -> Any:
+        """The largest of a column's one-hot places counts, so they may be a generator's logits."""
+        check_is_fitted(self)
+        values = check_array(
+            _plain(X), dtype=(np.float64, np.float32), ensure_all_finite="allow-nan"
+        )
+        encoded = X if isinstance(X, Tensor) else torch.from_numpy(np.array(values))
+        starts, sizes, missing = self._layout(encoded.device)
+        if encoded.shape[1] != (width := int((sizes + 1).sum())):
+            raise InputError(f"X has {encoded.shape[1]} columns, but the encoding has {width}")
+        components = starts.new_zeros(len(encoded), len(starts))
+        for size in sizes.unique().tolist():
+            places = (
+                starts[sizes == size].unsqueeze(1) + 1 + torch.arange(size, device=starts.device)
+            )
+            components[:, sizes == size] = encoded.detach()[:, places].argmax(2)
+        blank = missing & (components == sizes - 1)
+        scores = encoded[:, starts].double().masked_fill(blank, torch.nan)
+        x = decode(self._fitted(encoded.device), components * ~blank, scores)
+        x = x.to(encoded.dtype if encoded.is_floating_point() else x.dtype)
+        return x if isinstance(X, Tensor) else x.numpy()
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        names, found = OneToOneFeatureMixin.get_feature_names_out(self, input_features), []
+        for name, size, missing in zip(names, self.sizes_, self.missing_, strict=True):
+            parts = ["score", *(f"component{at}" for at in range(size - missing))]
+            found += [f"{name}_{part}" for part in parts + ["missing"] * bool(missing)]
+        return np.array(found, object)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _fitted(self, device: Any) -> ShapedMixture:
+        """An empty column stands as an atom at 0."""
+        own = ShapedMixture.of(self.fit_.to(device, torch.float64).distribution)
+        empty = own.weights.isnan().any(1, keepdim=True)
+        first = torch.arange(own.weights.shape[1], device=empty.device) == 0
+        means, stds = (table.masked_fill(empty, 0.0) for table in (own.means, own.stds))
+        return own._replace(
+            weights=own.weights.where(~empty, first.double()), means=means, stds=stds
+        )
+
+    def _layout(self, device: Any) -> tuple[Tensor, Tensor, Tensor]:
+        """Where each column's score stands, its number of one-hot places, and if one is for NaN."""
+        sizes, missing = (torch.tensor(own, device=device) for own in (self.sizes_, self.missing_))
+        return (sizes + 1).cumsum(0) - sizes - 1, sizes, missing
+
+
+def _plain(given: Any) -> Any:
+    """A tensor as an array, which scikit-learn can check."""
+    if not isinstance(given, Tensor):
+        return given
+    return (
+        given.detach()
+        .to("cpu", given.dtype if given.dtype is torch.float32 else torch.float64)
+        .numpy()
+    )

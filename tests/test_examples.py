@@ -31,6 +31,7 @@ def test_dependence_mends_the_tail_of_a_sum():
     below = {name: shares[1] for name, shares in main_of("dependent_tails")().items()}
     assert below["independent"] > 0.12 > below["selector tree"]
     assert abs(below["common selector"] - 0.05) < 0.02
+    assert abs(below["copula"] - 0.05) < 0.02
 
 
 def test_a_network_trains_nearly_to_the_best_fit():

@@ -38,7 +38,8 @@ def fit_columns(data: Any, weights: Any, options: dict[str, Any]) -> Columns:
         raise InputError(NO_CENSORING)
     n, dtype = int(table.lengths[0]), placement(None, options.get("dtype"))[1] or table.dtype
     shares = None if weights is None else row_weights(weights, n, ())
-    fits = fit(data, weights=weights, **options | {"dtype": torch.float64})
+    options = options | {"dtype": torch.float64}
+    fits = fit(data, weights=weights, **options)
     counts = fits.count.new_ones(n)
     if shares is not None:
         counts = as_counts(shares, options.get("weight_type"))[0][0].to(counts.device)

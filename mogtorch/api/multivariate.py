@@ -20,6 +20,7 @@ from mogtorch.fitting.multivariate.em import COVARIANCES
 from mogtorch.fitting.multivariate.estimates import GroupEstimates
 from mogtorch.fitting.multivariate.method import fit_groups
 from mogtorch.fitting.multivariate.preprocess import preprocess
+from mogtorch.fitting.notes import Flag
 from mogtorch.fitting.options import (
     Job,
     Tradeoff,
@@ -39,6 +40,9 @@ from mogtorch.sources.batch import Batch, Group
 from mogtorch.sources.table import own_weights, read_rows, row_weights
 
 MOST_VARIABLES = 256
+WANTS_ATOMS = (
+    "a variable has repeated values that no Gaussian follows, and mogtorch.fit_copula keeps"
+)
 
 
 def fit_multivariate(
@@ -90,7 +94,9 @@ def fit_multivariate(
     table, weights = read_rows(data), own_weights(data, weights)
     *batch_shape, d = table.batch_shape
     if d > MOST_VARIABLES:
-        raise InputError(f"{d:,} variables are too many for one covariance; use mogtorch.fit_tree")
+        raise InputError(
+            f"{d:,} variables are too many for one covariance; use mogtorch.fit_copula or fit_tree"
+        )
     names = position_names((d,)) if batch_shape else table.names
     groups, n = math.prod(batch_shape), max(1, int(table.lengths[0]))
     batch = Batch(
@@ -113,8 +119,11 @@ def fit_multivariate(
         raise InputError(
             f"the variables cannot be fitted; {Outcome(int(found.outcome)).reason}: {blamed}"
         )
-    plain = (found.power.isnan() & found.constants.isnan()).any(1) & (found.size > 0)
-    others = {UNTRANSFORMED: plain & (options.power not in ("auto", None))}
+    plain = (found.power.isnan() & found.constants[:, 0].isnan()).any(1) & (found.size > 0)
+    others = {
+        UNTRANSFORMED: plain & (options.power not in ("auto", None)),
+        WANTS_ATOMS: found.flags & int(Flag.WANTS_ATOMS) != 0,
+    }
     report(position_names(tuple(batch_shape) or (1,)), found.outcome, others, "group")
     return MultivariateFit(names, tuple(batch_shape), covariance, found, dtype)
 
@@ -171,6 +180,10 @@ class MultivariateFit(BatchResult):
         """Each variable's density and each pair's contours, over `data` if that is given."""
         return pairs.plot(self.distribution, data, names)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        vars(self)["_estimates"] = self._estimates.upgraded()
+
     def __getitem__(self, key: Any) -> "MultivariateFit":
         if isinstance(key, str):
             raise InputError(f"an index picks groups; for one variable, use marginal({key!r})")
@@ -191,4 +204,5 @@ class MultivariateFit(BatchResult):
             for name, power, mean, std in zip(self.names, *columns, strict=True)
         ]
         facts = f"status {self.status}, size {self.size}, cross entropy {self.cross_entropy:.4f}"
+        facts += f"; notes: {', '.join(Flag(int(own.flags)).notes)}" * bool(self.notes)
         return f"{head}\n{facts}\n{terminal.aligned([['name', 'power', 'mean', 'std'], *rows], 1)}"

@@ -10,6 +10,7 @@ from torch import Tensor
 from mogtorch import files
 from mogtorch.distributions.transform import PowerTransform
 from mogtorch.errors import InputError, UnknownVariableError
+from mogtorch.fitting.notes import Flag, Note
 from mogtorch.fitting.status import statuses
 from mogtorch.io.documents import Format
 from mogtorch.plot.markup import preformatted
@@ -45,6 +46,15 @@ class BatchResult(SavedResult):
         In a multivariate fit, one variable that is empty or invalid makes its group so.
         """
         return statuses(self._estimates.outcome).reshape(self.batch_shape)
+
+    @property
+    def notes(self) -> tuple[Note, ...] | list[tuple[Note, ...]]:
+        """Reasons to look at a fit: a tuple of codes, or a list of those along a flattened batch.
+
+        They are "poor_fit", "at_max_size", "heavy_tail" and "extrapolated". Each has `advice`.
+        """
+        notes = [Flag(bits).notes for bits in self._estimates.flags.tolist()]
+        return notes if self.batch_shape else notes[0]
 
     @property
     def size(self) -> Tensor:

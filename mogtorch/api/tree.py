@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from mogtorch import terminal
-from mogtorch.api.fit import fit
+from mogtorch.api.columns import fit_columns
 from mogtorch.api.results import SavedResult
+from mogtorch.distributions.fitted_multivariate import NEGLIGIBLE_LEAK
 from mogtorch.distributions.mixture import GaussianMixture
+from mogtorch.distributions.reshaped import Reshaping
 from mogtorch.distributions.selector_tree import SelectorTree
 from mogtorch.distributions.shaped import ShapedMixture
-from mogtorch.errors import InputError
-from mogtorch.fitting.tree import fit_selector_tree, with_slices
+from mogtorch.errors import InputError, warn
+from mogtorch.fitting.notes import Flag, Note
+from mogtorch.fitting.tree import fit_selector_tree, understates_the_sum, with_slices
 from mogtorch.io.fits import TREE_FIT
-from mogtorch.results import placement
-from mogtorch.sources.points import as_counts
-from mogtorch.sources.table import own_weights, read_rows, row_weights
 
 
 def fit_tree(data: Any, *, weights: Any = None, slices: bool = True, **options: Any) -> "TreeFit":
@@ -34,34 +34,22 @@ def fit_tree(data: Any, *, weights: Any = None, slices: bool = True, **options: 
     >>> fit_tree({"a": x, "b": 2 * x + (9 * x).sin()}).parents
     {'a': None, 'b': 'a'}
     """
-    if options.get("truncated") is not None:
-        raise InputError("fit_tree takes no truncated samples")
-    if options.get("dim") is not None:
-        raise InputError(
-            "fit_tree takes no dim; transpose the array so that observations come first"
-        )
-    table, weights = read_rows(data), own_weights(data, weights)
-    data = dict(data.items()) if hasattr(data, "block_source") else data
-    if len(table.batch_shape) != 1:
-        raise InputError(f"data must be a table or (n, d), but its rows are {table.batch_shape}")
-    table = table.columns(slice(None))  # which stores a sparse one by columns
+    table, own, counts, dtype = fit_columns(data, weights, options)
+    pairs = zip(own.names, own.status, strict=True)
+    if failed := [name for name, status in pairs if status in ("empty", "invalid")]:
+        raise InputError(f"{terminal.listed(failed, 10)} cannot be fitted; leave those out")
     with torch.no_grad():
-        _, dtype = placement(None, options.pop("dtype", None))
-        n = int(table.lengths[0])
-        kind = options.get("weight_type")
-        counts = None if weights is None else as_counts(row_weights(weights, n, ()), kind)[0][0]
-        own = fit(data, weights=weights, dtype=torch.float64, **options)
-        pairs = zip(own.names, own.status, strict=True)
-        if failed := [name for name, status in pairs if status in ("empty", "invalid")]:
-            raise InputError(f"{terminal.listed(failed, 10)} cannot be fitted; leave those out")
         mixture = with_slices(own.to_mixture()) if slices else own.to_mixture()
-        counts = (
-            mixture.weights.new_ones(n) if counts is None else counts.to(mixture.weights.device)
-        )
         parents, transitions = fit_selector_tree(table, mixture, counts)
         marginals = ShapedMixture.of(own.distribution).trimmed()
+        if poor := understates_the_sum(table, mixture, counts, parents, transitions):
+            warn(
+                "the variables move together more than a tree can carry, so it understates the "
+                "risk of their sum; mogtorch.fit_copula suits a common factor"
+            )
+    flags = Flag.of(Flag.among([Flag.POOR_FIT * poor, *own._estimates.flags.tolist()]).notes)
     tables = mixture.weights, mixture.means, mixture.stds, transitions
-    return TreeFit(table.names, tuple(parents), *tables, dtype or table.dtype, marginals)
+    return TreeFit(table.names, tuple(parents), *tables, dtype, marginals, int(flags))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,7 +68,13 @@ class TreeFit(SavedResult):
     _dtype: torch.dtype
     # Each variable's own fit, whose shape it has in a diagram. Version 1 did not keep them.
     _marginals: ShapedMixture | None = None
+    _flags: int = 0
     _format = TREE_FIT
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        """Any that a variable's own fit has, and "poor_fit" if the tree understates their sum."""
+        return Flag(self._flags).notes
 
     @property
     def parents(self) -> dict[str, str | None]:
@@ -102,7 +96,11 @@ class TreeFit(SavedResult):
     @property
     def distribution(self) -> SelectorTree:
         """With `log_prob`, `sample`, `mean`, `marginal` and `condition`."""
-        return SelectorTree(self.names, self.mixture, self._parents, self.transitions)
+        plain = GaussianMixture(self._weights, self._means, self._stds, validate_args=False)
+        own = self._marginals and Reshaping.of(plain, self._marginals, NEGLIGIBLE_LEAK)
+        return SelectorTree(
+            self.names, self.mixture, self._parents, self.transitions, reshaping=own
+        )
 
     def condition(self, given: Any) -> SelectorTree:
         """The other variables given a dict of values, whose shape becomes a batch."""
@@ -113,4 +111,5 @@ class TreeFit(SavedResult):
 
     def __repr__(self) -> str:
         edges = sum(at >= 0 for at in self._parents)
-        return f"Selector tree of {len(self.names):,} variables and {edges:,} edges"
+        noted = f"; notes: {', '.join(self.notes)}" * bool(self.notes)
+        return f"Selector tree of {len(self.names):,} variables and {edges:,} edges{noted}"

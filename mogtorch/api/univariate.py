@@ -18,7 +18,7 @@ from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.errors import InputError, UnknownVariableError
 from mogtorch.fitting.estimates import Estimates
 from mogtorch.fitting.modes import with_modes
-from mogtorch.fitting.notes import Flag, Note
+from mogtorch.fitting.notes import Flag
 from mogtorch.fitting.options import Tradeoff, Within
 from mogtorch.fitting.refit import to_mixture
 from mogtorch.io.fits import FIT
@@ -62,15 +62,6 @@ class Fit(BatchResult):
     def relative_entropy(self) -> Tensor:
         """`cross_entropy` less the source's own entropy; NaN for samples, which have none."""
         return self._shaped(self._estimates.relative_entropy)
-
-    @property
-    def notes(self) -> tuple[Note, ...] | list[tuple[Note, ...]]:
-        """Reasons to look at a fit: a tuple of codes, or a list of those along a flattened batch.
-
-        They are "poor_fit", "at_max_size", "heavy_tail" and "extrapolated". Each has `advice`.
-        """
-        notes = [Flag(bits).notes for bits in self._estimates.flags.tolist()]
-        return notes if self.batch_shape else notes[0]
 
     @property
     def ks(self) -> Tensor:

@@ -10,11 +10,13 @@ import typer
 import mogtorch
 from mogtorch.cli.assess import assess
 from mogtorch.cli.fit import fit
+from mogtorch.cli.sample import sample
 from mogtorch.cli.solve import solve
 from mogtorch.terminal import printable
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 app.command()(fit)
+app.command()(sample)
 app.command()(solve)
 app.command()(assess)
 

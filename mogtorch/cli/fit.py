@@ -65,6 +65,12 @@ def fit(
     missing: Annotated[
         list[str] | None, _option(FILE, "A word or number that means no value.")
     ] = None,
+    dependent: Annotated[
+        bool, _option(METHOD, "Join the columns by a Gaussian copula.", "--dependent")
+    ] = False,
+    factors: Annotated[
+        int | None, _option(METHOD, "The copula's common factors; by default the data's.", min=0)
+    ] = None,
     size: Annotated[int | None, _option(METHOD, "A fixed number of Gaussians.")] = None,
     max_size: Annotated[int, _option(METHOD, "The most Gaussians to try.")] = 8,
     criterion: Annotated[
@@ -100,6 +106,12 @@ def fit(
         raise mt.InputError(f"--criterion takes bic, aic or cv, not {criterion!r}")
     if weight_type and weight_type.lower() not in ("counts", "relative"):
         raise mt.InputError(f"--weight-type takes counts or relative, not {weight_type!r}")
+    if factors is not None and not dependent:
+        raise mt.InputError("--factors is for a copula; give --dependent too")
+    if dependent and (by or assessed):
+        raise mt.InputError(
+            "--dependent needs rows of all the variables together; leave out --by and --assessed"
+        )
     if workers and scheduler:
         raise mt.InputError("--workers starts a cluster and --scheduler joins one; give only one")
     options: dict[str, Any] = {
@@ -119,7 +131,7 @@ def fit(
     # These bring in PyTorch and Arrow, which `--help` should not wait for.
     from mogtorch.blocks.cluster import connect
     from mogtorch.cli.fit_report import page
-    from mogtorch.cli.summary import describe
+    from mogtorch.cli.summary import dependence, describe
     from mogtorch.io.export import write_columns
 
     with plain_warnings(VariablesWarning):  # the summary says the same, better
@@ -143,10 +155,14 @@ def fit(
             "upper": _bounds("--upper", upper, found),
         }
         with connect(workers, scheduler) as client:
-            result = mt.fit(found, client=client, **options)
+            if dependent:
+                joint = mt.fit_copula(
+                    found, "auto" if factors is None else factors, client=client, **options
+                )
+            result = joint.marginals if dependent else mt.fit(found, client=client, **options)
 
     if output:
-        result.save(output)
+        (joint if dependent else result).save(output)
     overview = result.summary()
     if table:
         write_columns(overview.columns, table)
@@ -154,6 +170,8 @@ def fit(
         files.write_atomically(report, page(data.name, result, overview, found))
     asked_for_power = options["power"] not in ("auto", None)
     print(describe(found, result, overview, asked_for_power, show_all))
+    if dependent:
+        print(dependence(joint))
     for what, path in (("fits", output), ("summary", table), ("report", report)):
         if path:
             print(f"Wrote the {what} to {terminal.printable(str(path))}")

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mogtorch import terminal
+from mogtorch.api.copula import CopulaFit
 from mogtorch.api.summary import Overview
 from mogtorch.api.univariate import Fit
 from mogtorch.fitting.notes import Flag, Note
@@ -60,6 +61,19 @@ def describe(
         lines += [f"  {terminal.printable(problem)}" for problem in shown]
         lines += ["  and more, which --all lists"] * (len(shown) < len(sheet.problems))
     return "\n".join(lines).rstrip()
+
+
+def dependence(fit: CopulaFit) -> str:
+    """A line on the copula, and any advice that is its own."""
+    own, factors = Flag(fit._flags), f"{fit.factors} factor{'s' * (fit.factors != 1)}"
+    lines = [f"Joined by a Gaussian copula of {factors}."]
+    if Flag.AT_MAX_SIZE in own:
+        lines.append("  at_max_size: the data shows more factors; raise --factors")
+    if Flag.POOR_FIT in own:
+        lines.append(
+            "  poor_fit: the sum of the columns varies more in the data than in the copula"
+        )
+    return "\n".join(lines)
 
 
 def worst_first(fit: Fit) -> np.ndarray:

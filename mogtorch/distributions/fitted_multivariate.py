@@ -29,8 +29,9 @@ MOST_REDRAWS = 1000
 class FittedMultivariate(NamedDistribution):
     """`transform.inv` of `mixture`, cut to the transforms' ranges and renormalised.
 
-    The transform and `constants` are `(*batch, d)`. Where a constant is not NaN the variable is
-    that value, and the mixture holds an independent standard normal in its place.
+    The transform is `(*batch, d)`, and `constants` is `(*batch, m, d)`. A variable whose constants
+    are not NaN has that value in each component, and the mixture holds an independent standard
+    normal in its place.
     """
 
     def __init__(
@@ -43,16 +44,35 @@ class FittedMultivariate(NamedDistribution):
     ) -> None:
         shape = (*mixture.batch_shape, len(names))
         self._mixture, self.transform = mixture, transform.map(lambda part: part.expand(shape))
-        self._constants, self.dtype = constants.expand(shape), dtype
+        self._constants, self.dtype = constants.expand_as(mixture.means), dtype
         super().__init__(names, mixture.batch_shape)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Older pickles have one constant for all the components."""
+        vars(self).update(state)
+        if self._constants.ndim < self._mixture.means.ndim:
+            self._constants = self._constants.unsqueeze(-2).expand_as(self._mixture.means)
+
+    @property
+    def _varies(self) -> Tensor:
+        return self._constants[..., 0, :].isnan()
 
     @property
     def mixture(self) -> MultivariateMixture:
         """On the transformed scale. A constant has no variance in it."""
-        own, constants = self._mixture, self._constants.unsqueeze(-2)
-        means = torch.where(constants.isnan(), own.means, constants)
-        parts = own.weights, means, own.factors * constants.isnan().unsqueeze(-1)
-        return MultivariateMixture(*(part.to(self.dtype) for part in parts))
+        own = self._with_constants
+        return MultivariateMixture(
+            *(x.to(self.dtype) for x in (own.weights, own.means, own.factors))
+        )
+
+    @property
+    def _with_constants(self) -> MultivariateMixture:
+        own, varies = self._mixture, self._constants.isnan()
+        return MultivariateMixture(
+            own.weights,
+            own.means.where(varies, self._constants),
+            own.factors * varies.unsqueeze(-1),
+        )
 
     @property
     def outside(self) -> Tensor:
@@ -77,31 +97,39 @@ class FittedMultivariate(NamedDistribution):
         inside, y, _ = self._forward(x, places)
         for at in (~inside).reshape(-1, len(places)).any(0).nonzero()[:1, 0].tolist():
             raise InputError(f"{self.names[places[at]]!r} has a value that the fit rules out")
-        return self._part(rest, self._mixture.reordered(places + rest).given_first(y))
+        allowed = self._agrees(x, places).all(-1)
+        if not bool((allowed.any(-1) | self._mixture.weights[..., 0].isnan()).all()):
+            raise InputError("these values never occurred together, so the fit rules them out")
+        return self._part(rest, self._mixture.reordered(places + rest).given_first(y, allowed))
 
     def log_prob(self, value: Any) -> Tensor:
         """Of `(..., *batch, d)` values, or of a table by name."""
         x = as_points(self._by_name(value, self._constants), self._mixture.means)
         inside, y, log_slope = self._forward(x, slice(None))
-        density = self._mixture.log_prob(y) + log_slope.sum(-1) - self._inside.log()
+        joint = self._mixture._standardised(y)[1].where(
+            self._agrees(x, slice(None)).all(-1), -math.inf
+        )
+        density = joint.logsumexp(-1) + log_slope.sum(-1) - self._inside.log()
         density = torch.where(inside.all(-1), density, -math.inf)
         return torch.where(x.isnan().any(-1), math.nan, density).to(self.dtype)
 
     @torch.no_grad()
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        y, (low, high) = self._mixture.sample(sample_shape), self.transform.range
+        mixture, (low, high) = self._with_constants, self.transform.range
+        y = mixture.sample(sample_shape)
         for _ in range(MOST_REDRAWS):
-            beyond = (((y <= low) | (y >= high)) & self._constants.isnan()).any(-1, keepdim=True)
+            beyond = (((y <= low) | (y >= high)) & self._varies).any(-1, keepdim=True)
             if not bool(beyond.any()):
                 return self.restored(y).to(self.dtype)
-            y = torch.where(beyond, self._mixture.sample(sample_shape), y)
+            y = torch.where(beyond, mixture.sample(sample_shape), y)
         raise InputError(
             "nearly all of the mixture lies beyond the bounds, so it cannot be sampled"
         )
 
     def restored(self, y: Tensor) -> Tensor:
-        """From the mixture's scale to original units."""
-        return torch.where(self._constants.isnan(), self.transform.inv(y), self._constants)
+        """From the scale of `mixture` to original units."""
+        only = self._constants[..., 0, :]
+        return only.where((self._constants == only.unsqueeze(-2)).all(-2), self.transform.inv(y))
 
     def _part(self, places: list[int], mixture: MultivariateMixture) -> "FittedMultivariate":
         transform = self.transform.map(lambda part: part[..., places])
@@ -111,11 +139,13 @@ class FittedMultivariate(NamedDistribution):
         )
 
     def _marginals(self, places: int | slice) -> FittedDistribution:
-        own, varies = self._mixture, self._constants.isnan().unsqueeze(-1)
+        own, varies = self._mixture, self._varies.unsqueeze(-1)
         stds = torch.linalg.vector_norm(own.factors, dim=-1)
         parts = own.weights.unsqueeze(-2) * varies, own.means.mT, stds.mT
         weights, means, stds = (part[..., places, :] for part in parts)
-        atoms = self._constants.nan_to_num().unsqueeze(-1), (~varies).double()
+        atoms = self._constants.nan_to_num().mT, own.weights.nan_to_num().unsqueeze(-2) * ~varies
+        if bool(varies.all()):
+            atoms = atoms[0][..., :1], atoms[1][..., :1]
         return FittedDistribution(
             GaussianMixture(weights, means, stds, validate_args=False),
             self.transform.map(lambda part: part[..., places]),
@@ -126,20 +156,25 @@ class FittedMultivariate(NamedDistribution):
     def _forward(self, x: Tensor, places: list[int] | slice) -> tuple[Tensor, Tensor, Tensor]:
         """Where each value is possible; and there, its image and its log slope."""
         transform = self.transform.map(lambda part: part[..., places])
-        constants, lower, upper = self._constants[..., places], transform.lower, transform.upper
+        varies, lower, upper = self._varies[..., places], transform.lower, transform.upper
         on_bound = ((x == lower) | (x == upper)) & transform.is_identity & x.isfinite()
-        varies = constants.isnan()
         inside = (((x > lower) & (x < upper)) | on_bound) & varies
         middle = transform.inv(torch.zeros_like(lower))
         y, log_slope = transform.with_log_slope(torch.where(inside, x, middle))
         log_slope = torch.where(varies, log_slope, LOG_SQRT_2PI)
-        return inside | (x.float() == constants.float()), y, log_slope
+        return inside | (self._agrees(x, places).any(-2) & ~varies), y, log_slope
+
+    def _agrees(self, x: Tensor, places: list[int] | slice) -> Tensor:
+        """Whether each component that is used allows each value, `(..., m, k)`."""
+        constants = self._constants[..., places]
+        equal = constants.isnan() | (x.unsqueeze(-2).float() == constants.float())
+        return equal & (self._mixture.weights != 0).unsqueeze(-1)
 
     @cached_property
     def _inside(self) -> Tensor:
         own = self._mixture
         stds = torch.linalg.vector_norm(own.factors, dim=-1)
-        varies = self._constants.isnan()
+        varies = self._varies
         ends = zip(self.transform.range, (-math.inf, math.inf), strict=True)
         low, high = (end.where(varies, far).unsqueeze(-2) - own.means.detach() for end, far in ends)
         cut = normal_cdf(low / stds.detach()) + normal_cdf(-high / stds.detach())

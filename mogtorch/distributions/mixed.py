@@ -283,7 +283,11 @@ def as_tensor(value: Any, like: Tensor) -> Tensor:
     """Numbers in any container, with the dtype and the device of `like`."""
     if isinstance(value, Tensor):
         return value.to(like.device, like.dtype)
-    value = value.astype(float).filled(math.nan) if isinstance(value, np.ma.MaskedArray) else value
+    value = (
+        np.ma.filled(value.astype(float), math.nan)
+        if isinstance(value, np.ma.MaskedArray)
+        else value
+    )
     listed = value.to_numpy() if hasattr(value, "to_numpy") else value
     listed = listed.copy() if hasattr(listed, "strides") else listed
     try:

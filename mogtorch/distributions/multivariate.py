@@ -62,11 +62,12 @@ class MultivariateMixture(Distribution):
             self.weights, self.means[..., indices], factors[..., : len(indices)]
         )
 
-    def given_first(self, values: Tensor) -> "MultivariateMixture":
-        """Of the other variables, given `(*batch, k)` values for the first k."""
+    def given_first(self, values: Tensor, allowed: Tensor | None = None) -> "MultivariateMixture":
+        """Of the others, given `(*batch, k)` values for the first k and `allowed` components."""
         k = values.shape[-1]
         first = MultivariateMixture(self.weights, self.means[..., :k], self.factors[..., :k, :k])
         z, log_joint = first._standardised(values)
+        log_joint = log_joint if allowed is None else log_joint.where(allowed, -math.inf)
         means = self.means[..., k:] + (self.factors[..., k:, :k] @ z.unsqueeze(-1)).squeeze(-1)
         factors = self.factors[..., k:, k:].expand(*means.shape, -1)
         return MultivariateMixture(log_joint.softmax(-1), means, factors)

@@ -11,6 +11,7 @@ from torch import Tensor
 from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.distributions.multivariate import as_points
 from mogtorch.distributions.named import NamedDistribution
+from mogtorch.distributions.reshaped import ReshapedMixture, Reshaping
 from mogtorch.errors import InputError
 
 # Values whose component probabilities are held at a time.
@@ -22,8 +23,11 @@ class SelectorTree(NamedDistribution):
 
     `transitions`, `(d, m, m)`, has a row for each state of the parent's selector; a root's rows
     are all its weights. `likelihoods`, `(*batch, d, m)`, is what has been seen of each selector,
-    and `shown` lists the variables that have not been given.
+    and `shown` lists the variables that have not been given. `reshaping` keeps their bounds.
     """
+
+    # Older pickles have none.
+    _reshaping: Reshaping | None = None
 
     def __init__(
         self,
@@ -33,8 +37,9 @@ class SelectorTree(NamedDistribution):
         transitions: Tensor,
         likelihoods: Tensor | None = None,
         shown: Sequence[int] | None = None,
+        reshaping: Reshaping | None = None,
     ) -> None:
-        self._all_names, self._components = names, components
+        self._all_names, self._components, self._reshaping = names, components, reshaping
         self._parents, self._transitions = list(parents), transitions
         self._likelihoods = (
             torch.ones_like(components.weights) if likelihoods is None else likelihoods
@@ -55,12 +60,17 @@ class SelectorTree(NamedDistribution):
             )
         weights = torch.stack([probs[at] for at in self._shown], -2)
         own = self._components
-        return GaussianMixture(weights, own.means[self._shown], own.stds[self._shown], False)
+        plain = GaussianMixture(weights, own.means[self._shown], own.stds[self._shown], False)
+        return self._reshaped(plain, self._shown)
 
     def marginal(self, name: Any) -> GaussianMixture:
         own, at = self.marginals, self._place(name)
         weights, means, stds = (part[..., at, :] for part in (own.weights, own.means, own.stds))
-        return GaussianMixture(weights, means, stds, validate_args=False)
+        return self._reshaped(GaussianMixture(weights, means, stds, False), self._shown[at])
+
+    def _reshaped(self, plain: GaussianMixture, places: Any) -> GaussianMixture:
+        own = self._reshaping and self._reshaping.take(places)
+        return ReshapedMixture(plain, own) if own and bool(own.used.any()) else plain
 
     def condition(self, given: Any) -> "SelectorTree":
         """The other variables given these values, whose shape becomes a batch."""
@@ -73,7 +83,7 @@ class SelectorTree(NamedDistribution):
         likelihoods[..., seen, :] = ratios
         shown = sorted(set(self._shown) - set(seen))
         whole = self._all_names, self._components, self._parents, self._transitions
-        return SelectorTree(*whole, likelihoods, shown)
+        return SelectorTree(*whole, likelihoods, shown, self._reshaping)
 
     def log_prob(self, value: Any) -> Tensor:
         """Of `(..., *batch, d)` values, or of a table by name. A NaN is summed out."""
@@ -101,13 +111,16 @@ class SelectorTree(NamedDistribution):
         own, draws = self._components, torch.randn(shape, **options)
         for place, at in enumerate(self._shown):
             state = states[at][..., 0, 0]
-            draws[..., place] = own.means[at, state] + own.stds[at, state] * draws[..., place]
+            y = own.means[at, state] + own.stds[at, state] * draws[..., place]
+            if self._reshaping and bool(self._reshaping.used[at]):
+                y = self._reshaping.take(at).backward(y).where(own.stds[at, state] > 0, y)
+            draws[..., place] = y
         return draws
 
     def _ratios(self, x: Tensor, places: Sequence[int]) -> tuple[Tensor, Tensor]:
         own = self._components
         weights, means, stds = (part[places] for part in (own.weights, own.means, own.stds))
-        part = GaussianMixture(weights, means, stds, validate_args=False)
+        part = self._reshaped(GaussianMixture(weights, means, stds, validate_args=False), places)
         return likelihood_ratios(part, x), torch.where(x.isnan(), 0.0, part.log_prob(x))
 
     def _upward(self, likelihoods: Tensor) -> tuple[list[Tensor], Tensor]:

@@ -68,6 +68,9 @@ class ShapedMixture(NamedTuple):
     def map(self, function: Callable[[Tensor], Tensor]) -> "ShapedMixture":
         return ShapedMixture(*map(function, self))
 
+    def take(self, places: Tensor) -> "ShapedMixture":
+        return self.map(lambda table: table[places])
+
     def variables(self) -> list["ShapedMixture"]:
         """One for each place on the batch's last axis."""
         axis = self.power.ndim - 1

@@ -54,6 +54,8 @@ class Flag(IntFlag):
     INCOMPLETE = 256
     # It is a fit of a resampling, by `bootstrap`.
     REPLICATE = 512
+    # A multivariate fit is poor for a variable that has repeated values.
+    WANTS_ATOMS = 1024
 
     @property
     def notes(self) -> tuple[Note, ...]:

@@ -116,13 +116,14 @@ def _points(estimates: GroupEstimates, block: slice) -> Tensor:
     own = GroupEstimates(*(table[block] for table in estimates))
     uniform = sobol_points(own.means.shape[2] + 1, SOBOL_POINTS, own.means.device)
     selector = (own.weights.cumsum(1)[:, :-1] < uniform[:, :1, None]).sum(2, keepdim=True)
+    distribution = own.distribution()
+    mixture = distribution.mixture
     z, y = torch.special.ndtri(uniform[:, 1:]), own.means.new_zeros(())
     for at in range(own.weights.shape[1]):
-        drawn = own.means[:, at] + torch.einsum("gij,nj->ngi", own.factors[:, at], z)
+        drawn = mixture.means[:, at] + torch.einsum("gij,nj->ngi", mixture.factors[:, at], z)
         y = torch.where(selector == at, drawn, y)
-    distribution = own.distribution()
     low, high = distribution.transform.range
-    inside = (((y > low) & (y < high)) | ~own.constants.isnan()).all(2, keepdim=True)
+    inside = (((y > low) & (y < high)) | ~own.constants[:, 0].isnan()).all(2, keepdim=True)
     return distribution.restored(y).where(inside, math.nan).permute(1, 2, 0).contiguous()
 
 

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from mogtorch.distributions.mixture import GaussianMixture
-from mogtorch.distributions.selector_tree import likelihood_ratios
+from mogtorch.distributions.selector_tree import likelihood_ratios, parents_first
+from mogtorch.fitting.notes import misstates_a_sum
 from mogtorch.sources.points import pack
 from mogtorch.sources.table import Table
 
@@ -47,6 +48,34 @@ def fit_selector_tree(
     """Each variable's parent, or -1, and its `(d, m, m)` transitions. `counts` weighs the rows."""
     parents = _parents(table, mixture, counts)
     return parents, _transitions(table, mixture, counts, parents)
+
+
+def understates_the_sum(
+    table: Table,
+    mixture: GaussianMixture,
+    counts: Tensor,
+    parents: Sequence[int],
+    transitions: Tensor,
+) -> bool:
+    """Whether the sum of the standardised variables varies much more in the data than in the tree.
+
+    Given a state, the mean of a subtree's sum passes up the tree, and each branch adds its
+    covariance with what its parent has gathered so far.
+    """
+    stds = mixture.stddev.where(mixture.stddev > 0, math.inf)
+    gathered = (mixture.means - mixture.mean.unsqueeze(1)) / stds.unsqueeze(1)
+    fitted = stds.isfinite().sum().double()
+    for at in reversed(parents_first(parents)):
+        if (parent := parents[at]) >= 0:
+            branch = transitions[at] @ gathered[at]
+            fitted += 2 * (mixture.weights[parent] * gathered[parent] * branch).sum()
+            gathered[parent] += branch
+    totals, step = torch.zeros_like(counts), max(1, RATIOS_AT_ONCE // len(counts))
+    for some in (slice(first, first + step) for first in range(0, len(stds), step)):
+        x = table.rows(some, counts.device)[0]
+        totals += ((x.T - mixture.mean[some]) / stds[some]).nansum(1)
+    seen = totals.square() @ counts / counts.sum()
+    return misstates_a_sum(float(seen), float(fitted), float(counts.sum()))
 
 
 def with_slices(mixture: GaussianMixture) -> GaussianMixture:

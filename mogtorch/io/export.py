@@ -1,9 +1,9 @@
-"""A fit's summary as a CSV file."""
+"""A fit's summary, or rows drawn from it, as CSV."""
 
 import csv
 import io
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,15 @@ FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def write_columns(table: Mapping[str, np.ndarray], path: files.FilePath) -> None:
+    rows = zip(*(column.tolist() for column in table.values()), strict=True)
+    files.write_atomically(path, as_csv([list(table), *rows]))
+
+
+def as_csv(rows: Iterable[Sequence[Any]], line_end: str = "\r\n") -> str:
+    """NaN is an empty cell, and no text can run as a formula."""
     text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(table)
-    columns = (map(_cell, column.tolist()) for column in table.values())
-    writer.writerows(zip(*columns, strict=True))
-    files.write_atomically(path, text.getvalue())
+    csv.writer(text, lineterminator=line_end).writerows(map(_cell, row) for row in rows)
+    return text.getvalue()
 
 
 def _cell(value: Any) -> Any:

@@ -68,7 +68,7 @@ def _or_null(number: float) -> float | None:
 
 
 def _read_fit(document: Document) -> tuple[Any, ...]:
-    added = {"ks": None, "flags": [], "modes": [], "thresholds": []}
+    added: dict[str, Any] = {"ks": None, "flags": [], "modes": [], "thresholds": []}
     return _read_variables(document, added if document.get("version") == 1 else None)
 
 
@@ -152,7 +152,11 @@ def _multivariate_fields(
 ) -> dict[str, Any]:
     outcomes = [Outcome(code).name.lower() for code in estimates.outcome.tolist()]
     fields = {"dtype": dtype, "names": names, "batch_shape": batch_shape, "covariance": covariance}
-    return fields | estimates._asdict() | {"outcome": outcomes}
+    return (
+        fields
+        | estimates._asdict()
+        | {"outcome": outcomes, "flags": [Flag(bits).words for bits in estimates.flags.tolist()]}
+    )
 
 
 def _read_multivariate(document: Document) -> tuple[Any, ...]:
@@ -163,7 +167,7 @@ def _read_multivariate(document: Document) -> tuple[Any, ...]:
     known = isinstance(outcomes, list) and all(str(own) in _OUTCOMES for own in outcomes)
     document.require(known and len(outcomes) == count, '"outcome" needs a known one for each group')
     weights = document.table("weights", (count, None), math.nan)
-    m = weights.shape[1]
+    m, old, words = weights.shape[1], document.get("version") == 1, document.get("flags")
     own = GroupEstimates(
         torch.tensor([_OUTCOMES[name] for name in outcomes], dtype=torch.int64, device="cpu"),
         document.table("size", (count,)).long(),
@@ -173,10 +177,20 @@ def _read_multivariate(document: Document) -> tuple[Any, ...]:
         document.table("scale", (count, d)),
         document.table("lower", (count, d), -math.inf),
         document.table("upper", (count, d), math.inf),
-        document.table("constants", (count, d), math.nan),
+        document.table("constants", (count, d) if old else (count, m, d), math.nan),
         weights,
         document.table("means", (count, m, d)),
         document.table("factors", (count, m, d, d)),
+    )
+    if not old:
+        document.require(
+            isinstance(words, list) and len(words) == count, '"flags" needs a list for each group'
+        )
+        own = own._replace(flags=own.size.new_tensor([_flags(document, x) for x in words]))
+    own = own.upgraded()
+    document.require(
+        own.constants.isnan() == own.constants[:, :1].isnan(),
+        'a variable must have "constants" in every component or in none',
     )
     document.require_probabilities("weights", weights[own.outcome < Outcome.EMPTY])
     document.require(
@@ -189,10 +203,15 @@ def _read_multivariate(document: Document) -> tuple[Any, ...]:
 
 
 def _tree_fields(*own: Any) -> dict[str, Any]:
-    *tables, dtype, marginals = own
+    *tables, dtype, marginals, flags = own
     keys = "names", "parents", "weights", "means", "stds", "transitions"
     shapes = {f"marginal_{key}": x for key, x in marginals._asdict().items()} if marginals else {}
-    return {"dtype": dtype, **dict(zip(keys, tables, strict=True)), **shapes}
+    return {
+        "dtype": dtype,
+        "flags": Flag(flags).words,
+        **dict(zip(keys, tables, strict=True)),
+        **shapes,
+    }
 
 
 def _read_tree(document: Document) -> tuple[Any, ...]:
@@ -209,7 +228,8 @@ def _read_tree(document: Document) -> tuple[Any, ...]:
     document.require_probabilities("transitions", transitions)
     document.require(stds >= 0, '"stds" must not be negative')
     tables = weights, means, stds, transitions
-    return (names, tuple(parents), *tables, document.dtype(), _marginals(document, len(names)))
+    flags = _flags(document, document.get("flags") if document.get("version") > 2 else [])
+    return names, tuple(parents), *tables, document.dtype(), _marginals(document, len(names)), flags
 
 
 def _marginals(document: Document, count: int) -> ShapedMixture | None:
@@ -258,7 +278,7 @@ def _flags(document: Document, words: Any) -> int:
 
 
 FIT = Format("mogtorch-fit", 2, _fit_fields, _read_fit)
-MULTIVARIATE_FIT = Format("mogtorch-multivariate-fit", 1, _multivariate_fields, _read_multivariate)
-TREE_FIT = Format("mogtorch-tree-fit", 2, _tree_fields, _read_tree)
+MULTIVARIATE_FIT = Format("mogtorch-multivariate-fit", 2, _multivariate_fields, _read_multivariate)
+TREE_FIT = Format("mogtorch-tree-fit", 3, _tree_fields, _read_tree)
 COPULA_FIT = Format("mogtorch-copula-fit", 1, _copula_fields, _read_copula)
 FORMATS = FIT, MULTIVARIATE_FIT, TREE_FIT, COPULA_FIT

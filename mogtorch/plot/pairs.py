@@ -19,11 +19,11 @@ LEVELS = (0.99, 0.9, 0.5)
 
 
 def plot(whole: FittedMultivariate, data: Any, names: Any) -> np.ndarray:
-    """A square array of Axes, whose upper half is hidden. Constant variables are left out."""
+    """A square array of Axes, whose upper half is hidden. Constants and flags are left out."""
     if whole.batch_shape:
         raise InputError("a plot is of one group; try fit[0].plot()")
     places = [whole._place(name) for name in (whole.names if names is None else names)]
-    places = [at for at in places if whole.marginal(at).variance > 0]
+    places = [at for at in places if whole.marginals.continuous_mass[at] > 0]
     if not 1 <= len(places) <= MOST_VARIABLES:
         raise InputError(f"a plot takes 1 to {MOST_VARIABLES} variables that vary; pass `names`")
     values = None if data is None else _values(data, whole.names)

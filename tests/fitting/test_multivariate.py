@@ -245,7 +245,7 @@ def test_saving_and_the_frozen_file(tmp_path):
     text = (tmp_path / "f.json").read_text()
     for old, new in (
         ('"weights": [[', '"weights": [[1, '),
-        ('"version": 1', '"version": 2'),
+        ('"version": 2', '"version": 3'),
         ("full", "x"),
     ):
         (tmp_path / "f.json").write_text(text.replace(old, new))
@@ -284,7 +284,7 @@ def test_no_tensor_strays_to_the_default_device():
         ({"a": [1, 2], "b": [np.nan] * 2}, {}, "no values: 'b'"),
         ({"a": [1, 2], "b": [1, -1]}, {"lower": 0}, "outside its bounds: 'b'"),
         ([1, 2, 3], {}, "must be a table"),
-        (np.ones((3, 300)), {}, "fit_tree"),
+        (np.ones((3, 300)), {}, "fit_copula or fit_tree"),
         (np.eye(3), {"covariance": "round"}, "covariance must be"),
         (np.eye(3), {"weights": [1, -1, 1]}, "weights must be"),
         (np.eye(3), {"criterion": "cv"}, "one variable at a time"),

@@ -3,9 +3,10 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import integrate, stats
 
 import mogtorch as mt
+from tests.fitting.test_copula import drawn, scores
 from tests.samples import ROOT, close
 
 PARENTS = [-1, 0, 1, 1, 0, 4, -1]
@@ -108,3 +109,33 @@ def test_a_diagram_of_dependent_fits_round_trips(tree, tmp_path):
         x.solve(None, 9).certainty_equivalent for x in (d, mt.load_diagram(tmp_path / "m.toml"))
     )
     close(*worths, 1e-10)
+
+
+@pytest.mark.parametrize("options", [{"lower": 0}, {}, {"lower": 0, "power": None}])
+def test_bounds_are_kept(options):
+    x = np.random.default_rng(0).exponential(size=(80, 2))
+    x[:, 1] += x[:, 0]
+    tree, own = mt.fit_tree(x, **options), mt.fit(x, **options).distribution
+    assert tree.parents == {"0": None, "1": "0"}
+    whole, given = tree.distribution, tree.condition({0: 0.1})
+    assert (drawn(whole, 5000) >= 0).all()
+    assert (drawn(given, 5000) >= 0).all()
+    assert tree.marginal(0).cdf(-1e-9) == given["1"].cdf(-1e-9) == 0
+    assert whole.log_prob([-0.1, 1]) == -np.inf
+    close(whole.marginals.icdf([[0.01], [0.9]]), own.icdf([[0.01], [0.9]]), rtol=1e-6)
+    close(whole.mean, own.mean, rtol=1e-3)
+    grid = np.geomspace(1e-12, 2, 2001)
+    density = whole.log_prob(np.c_[grid * 0 + 0.1, grid]) - own.log_prob(0.1)[0]
+    close(integrate.simpson(density.exp(), x=grid), given["1"].cdf(2.0), atol=1e-3)
+    d = mt.Diagram()
+    d.mixtures(tree)
+    close(d.posterior({"x0": 0.1})["x1"].mean, given.mean[0], rtol=1e-3)
+
+
+def test_a_common_factor_is_named_and_noted(tree, tmp_path):
+    assert tree.notes == ()
+    with pytest.warns(mt.FitWarning, match="fit_copula"):
+        fit = mt.fit_tree(scores(500, np.full((30, 1), 0.7)))
+    fit.save(tmp_path / "tree.json")
+    frozen = mt.load(ROOT / "tests" / "frozen" / "tree-fit-v3.json")
+    assert fit.notes == mt.load(tmp_path / "tree.json").notes == frozen.notes == ("poor_fit",)

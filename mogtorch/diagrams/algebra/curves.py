@@ -216,11 +216,11 @@ class Curve(Function):
             z = points.new_zeros(len(edges), int(place.amax()) + 1, len(points))
             z[rows, place] = points.T
             near = z.flatten(1).clamp(-reaches[0], reaches[1])
-            x, beyond = self._quantiles(near), z.flatten(1) - near
-            y, slope = by_row.forward(x)
-            y = y + beyond * torch.where(beyond < 0, ends[0], ends[1])
-            allowed = _allowed(near) + 16 * EPS * (x * slope).detach().abs()
-            return y.view_as(z)[rows, place].T, allowed.view_as(z)[rows, place].amax(1)
+            x, near = (own.view_as(z)[rows, place] for own in (self._quantiles(near), near))
+            y, slope = Scale(*(table[rows] for table in by_row)).forward(x)
+            beyond = points.T - near
+            y = y + beyond * torch.where(beyond < 0, ends[0][rows], ends[1][rows])
+            return y.T, (_allowed(near) + 16 * EPS * (x * slope).detach().abs()).amax(1)
 
         return scale, sample
 

@@ -86,7 +86,7 @@ class Pieces(NamedTuple):
         """The values of these pieces."""
         own = self._own(index, x)
         value = self.coefficients[-1].take(index)
-        for coefficients in self.coefficients[:-1].flip(0):
+        for coefficients in reversed(self.coefficients.unbind()[:-1]):
             value = coefficients.take(index).addcmul(value, own)
         return value
 
@@ -96,8 +96,8 @@ class Pieces(NamedTuple):
         return self._replace(coefficients=slopes).at(index, x)
 
     def _own(self, index: Tensor, x: Tensor) -> Tensor:
-        middle, half = (self.high + self.low) / 2, (self.high - self.low) / 2
-        return (x - middle.take(index)) / half.take(index)
+        low, high = self.low.take(index), self.high.take(index)
+        return (x - (high + low) / 2) / ((high - low) / 2)
 
 
 def _unfitted(row: Tensor, low: Tensor, high: Tensor, error: Tensor) -> Pieces:

@@ -88,7 +88,7 @@ class _OfMixture(Function):
         return apply(lambda x, rows: self.at(x, self.take(rows)), *inputs)
 
     def take(self, rows: Tensor) -> ShapedMixture:
-        return self.mixture.map(lambda table: table[rows.long()])
+        return self.mixture.take(rows.long())
 
     def at(self, x: Tensor, own: ShapedMixture) -> Tensor:
         raise NotImplementedError

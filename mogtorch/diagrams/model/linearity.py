@@ -43,7 +43,9 @@ def entering_linearly(
     """
     uses: dict[ex.Expression, _Uses] = {}
     own_scales: dict[Node, _Uses] = {}
-    bits = {node: 1 << at for at, node in enumerate(order) if isinstance(node, Continuous)}
+    bits: dict[Node, int] = {
+        node: 1 << at for at, node in enumerate(order) if isinstance(node, Continuous)
+    }
     bits |= {node: bits[own[0]] for own in groups for node in own}
     walked: set[ex.Expression] = set()
 

@@ -31,6 +31,8 @@ TWINS: dict[type, tuple[str, tuple[str, ...]]] = {
 }
 # Their gradients are differences over this share of each parameter.
 STEP = 1e-5
+# Fewer rows than this cost less as one table, padding and all.
+MANY_ROWS = 16
 
 
 class Shape(Expression):
@@ -217,7 +219,16 @@ def _by_rows(function: Any, shape: Sequence[int], z: Tensor) -> Tensor:
 
 
 def _of_mixture(mixture: ShapedMixture, z: Tensor) -> Tensor:
-    return mixture.continuous()._continuous_quantile(normal_cdf(z.T), normal_cdf(-z.T)).T
+    """Rows are padded with scores of 0. In a large batch, those that have little else go apart."""
+    lengths = (z != 0).cumsum(1).argmax(1) + 2
+    short = 4 * lengths <= z.shape[1]
+    if len(z) < MANY_ROWS or not bool(short.any()) or bool(short.all()):
+        return mixture.continuous()._continuous_quantile(normal_cdf(z.T), normal_cdf(-z.T)).T
+    x, width = torch.empty_like(z), int(lengths[short].amax())
+    x[~short] = _of_mixture(mixture.take(~short), z[~short])
+    own = _of_mixture(mixture.take(short), z[short, :width])
+    x[short] = own[:, torch.arange(z.shape[1], device=z.device).clamp(max=width - 1)]
+    return x
 
 
 def _of_scipy(source: Any, z: Tensor) -> Tensor:

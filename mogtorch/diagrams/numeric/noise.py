@@ -4,6 +4,7 @@ When a Gaussian node is removed from a formula with no closed form, its mean plu
 standard normal takes its place. Those normals are integrated together, later.
 """
 
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -26,6 +27,8 @@ from mogtorch.diagrams.numeric.sampling import SampledIntegral
 RANK_TOLERANCE = 1e-9
 # Quadrature nests this deep. An integral that a decision will work on keeps a level for that.
 MOST_NESTED = 3
+# A rotation makes every input feel all the noise. Past this rank, it must halve the dimensions.
+MOST_ROTATED = 8
 
 
 def integrated(
@@ -57,7 +60,7 @@ def _in_fewest_directions(
     inputs = (polynomial.continuous for step in steps_in(body) for polynomial in step.inputs)
     alone = {variable for used in inputs if len(used) == 1 for variable in used}
     mixed = [variable for variable in noise if variable not in alone]
-    if not mixed:
+    if not mixed or _private_directions(body, mixed) > max(MOST_ROTATED, len(mixed) / 2):
         return body, list(noise)
     basis, axes = directions(body, mixed)
     if (rank := basis.shape[-2]) < len(mixed):
@@ -69,6 +72,14 @@ def _in_fewest_directions(
         }
         return _rotated(body, rotation), [*kept, *(x for x in noise if x in alone)]
     return body, list(noise)
+
+
+def _private_directions(body: Formula, noise: Sequence[Variable]) -> int:
+    """How many functions' inputs have noise that no other has. The rank is at least that."""
+    inputs = [polynomial.continuous for step in steps_in(body) for polynomial in step.inputs]
+    uses = Counter(variable for used in inputs for variable in used)
+    private = {variable for variable in noise if uses[variable] == 1}
+    return sum(not private.isdisjoint(used) for used in inputs)
 
 
 @torch.no_grad()

@@ -25,11 +25,14 @@ def full_correlation(ranks: Ranks, weights: Tensor) -> Factors:
         variances * variances.T
     ).sqrt()
     known = (counts > 3) & (variances.minimum(variances.T) > 1e-12)
-    latent, slope = _undone(plain.where(known, 0.0), _hermite_terms(ranks, weights))
+    terms, jumps = _hermite_terms(ranks, weights)
+    latent, slope = _undone(
+        plain.where(known, 0.0), terms, jumps.outer(jumps) / counts.clamp(min=1) / 2
+    )
 
     # Fisher's transform has the variance 1 / (n - 3), and more where ties hide something.
     limit = 1 - LEAST_EIGENVALUE
-    i, j = torch.triu_indices(*plain.shape, 1, device=plain.device)
+    i, j = torch.triu_indices(len(plain), len(plain), 1, device=plain.device)
     noise = 1 / (slope**2 * (counts - 3))
     z = latent.clamp(-limit, limit).atanh()[i, j].unsqueeze(1)
     z = toward_their_mean(z, noise.where(known, torch.inf)[i, j].unsqueeze(1))
@@ -38,8 +41,11 @@ def full_correlation(ranks: Ranks, weights: Tensor) -> Factors:
     return _as_factors(matrix)
 
 
-def _hermite_terms(ranks: Ranks, weights: Tensor) -> Tensor:
-    """Each variable's mean score, standardised, is `sum(a_k h_k(z))` of its true one. `(d, k)`."""
+def _hermite_terms(ranks: Ranks, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """A variable's mean score, standardised, is `sum(a_k h_k(z))` of its true one.
+
+    The result has the a, `(d, k)`, and the largest jump of each of those functions.
+    """
     terms = weights.new_zeros(len(ranks.scores), TERMS)
     terms[:, 0] = 1
     z = torch.linspace(-REACH, REACH, GRID, dtype=weights.dtype, device=weights.device)
@@ -52,13 +58,19 @@ def _hermite_terms(ranks: Ranks, weights: Tensor) -> Tensor:
     steps = scores.gather(1, torch.searchsorted(levels, normal_cdf(z) * levels[:, -1:]))
     spread = (steps.square() @ masses).sqrt().clamp(min=1e-12).unsqueeze(1)
     terms[ranks.coarse] = (steps * masses) @ torch.stack(polynomials[1:], 1) / spread
-    return terms
+    jumps = (steps / spread).diff(dim=1).amax(1)
+    return terms, torch.zeros_like(terms[:, 0]).index_copy(0, ranks.coarse, jumps)
 
 
-def _undone(plain: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:
-    """The r for which Mehler's formula, `sum(a_k b_k r**k)`, gives `plain`; and its slope at 0."""
+def _undone(plain: Tensor, terms: Tensor, half_row: Tensor) -> tuple[Tensor, Tensor]:
+    """The r for which Mehler's formula, `sum(a_k b_k r**k)`, gives `plain`; and its slope at 0.
+
+    Two flags that were never seen together would give -1. They count as seen in half a row.
+    """
     orders = torch.arange(1, TERMS + 1, device=plain.device)
     products = terms.unsqueeze(1) * terms
+    least, most = (products * (1 - 2 * (orders % 2))).sum(2), products.sum(2)
+    plain = plain.clamp((least + half_row).clamp(max=0), (most - half_row).clamp(min=0))
     latent, step = torch.zeros_like(plain), 0.5
     for _ in range(HALVINGS):
         miss = plain - (products * latent.unsqueeze(2) ** orders).sum(2)

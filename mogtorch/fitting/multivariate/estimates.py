@@ -12,14 +12,14 @@ from mogtorch.distributions.multivariate import MultivariateMixture
 from mogtorch.distributions.transform import PowerTransform
 from mogtorch.fitting.multivariate.e_step import Mixtures
 from mogtorch.fitting.multivariate.preprocess import Groups
-from mogtorch.fitting.status import Outcome
 from mogtorch.names import position_names
 
 
 class GroupEstimates(NamedTuple):
-    """A row for each group. `power` to `constants` are `(groups, d)`.
+    """A row for each group. `power` to `upper` are `(groups, d)`.
 
     `weights` is `(groups, m)`, `means` `(groups, m, d)` and `factors` `(groups, m, d, d)`.
+    `constants`, like `means`, has the value of a variable that is fixed in a component, or NaN.
     Components are sorted by the first variable's mean. Unused ones have weight 0, and a failed
     group's are NaN.
     """
@@ -36,6 +36,15 @@ class GroupEstimates(NamedTuple):
     weights: Tensor
     means: Tensor
     factors: Tensor
+    # Pickles of version 1 end here; `upgraded` fills in the rest.
+    flags: Tensor = None  # type: ignore[assignment]
+
+    def upgraded(self) -> "GroupEstimates":
+        """From a version that had no flags, and one constant for all the components."""
+        if self.flags is not None:
+            return self
+        constants = self.constants.unsqueeze(1).expand_as(self.means).clone()
+        return self._replace(constants=constants, flags=torch.zeros_like(self.size))
 
     def take(self, rows: Tensor) -> "GroupEstimates":
         return GroupEstimates(*(table[rows] for table in self))
@@ -46,21 +55,37 @@ class GroupEstimates(NamedTuple):
 
     def trimmed(self) -> "GroupEstimates":
         m = max(1, int(self.size.max())) if len(self.size) else 1
-        return GroupEstimates(*self[:-3], *(table[:, :m] for table in self[-3:]))
+        return self._replace(
+            **{
+                own: getattr(self, own)[:, :m]
+                for own in ("constants", "weights", "means", "factors")
+            }
+        )
 
-    def store(self, rows: Tensor, mixtures: Mixtures, centre: Tensor, spread: Tensor) -> None:
-        """From a standardised scale."""
+    def store(
+        self, rows: Tensor, mixtures: Mixtures, centre: Tensor, spread: Tensor, levels: Tensor
+    ) -> None:
+        """From a standardised scale. A variable that has `levels` takes the nearest one."""
         size = mixtures.means.shape[2]
         order = mixtures.means[:, 0, :, 0].argsort(dim=1, stable=True)
         each = torch.arange(len(rows), device=rows.device).unsqueeze(1)
         log_weights, means, covariances = (table[each, 0, order] for table in mixtures)
-        varies = self.constants[rows].isnan().unsqueeze(1)
-        self.size[rows], self.weights[rows] = size, 0.0
-        self.weights[rows, :size] = log_weights.softmax(1)
-        self.means[rows, :size] = (centre.unsqueeze(1) + spread.unsqueeze(1) * means) * varies
-        self.factors[rows, :size] = (
-            spread[:, None, :, None] * torch.linalg.cholesky_ex(covariances)[0]
+        means, varies = (
+            centre.unsqueeze(1) + spread.unsqueeze(1) * means,
+            levels[:, None, :, 0].isinf(),
         )
+        nearest = (means.unsqueeze(3) - levels.unsqueeze(1)).abs().argmin(3, keepdim=True)
+        constants = (
+            levels.unsqueeze(1).take_along_dim(nearest, 3)[..., 0].masked_fill(varies, math.nan)
+        )
+        identity = torch.eye(means.shape[2], dtype=means.dtype, device=means.device)
+        roots = torch.linalg.cholesky_ex(
+            covariances.where(varies.unsqueeze(2) & varies.unsqueeze(3), identity)
+        )[0]
+        self.size[rows], self.weights[rows], self.constants[rows] = size, 0.0, constants[:, :1]
+        self.weights[rows, :size], self.constants[rows, :size] = log_weights.softmax(1), constants
+        self.means[rows, :size] = means * varies
+        self.factors[rows, :size] = spread.unsqueeze(1).where(varies, 1.0).unsqueeze(3) * roots
 
     def distribution(
         self,
@@ -81,7 +106,6 @@ class GroupEstimates(NamedTuple):
 def blank(groups: Groups, max_size: int) -> GroupEstimates:
     """Before any mixture is stored."""
     (count, d), lower = groups.lower.shape, groups.lower
-    constant = groups.constant & (groups.outcome < Outcome.EMPTY).unsqueeze(1)
     return GroupEstimates(
         outcome=groups.outcome.clone(),
         size=torch.zeros_like(groups.outcome),
@@ -91,8 +115,9 @@ def blank(groups: Groups, max_size: int) -> GroupEstimates:
         scale=torch.ones_like(lower),
         lower=lower.clone(),
         upper=groups.upper.clone(),
-        constants=groups.quartiles[..., 0].where(constant, math.nan),
+        constants=lower.new_full((count, max_size, d), math.nan),
         weights=lower.new_full((count, max_size), math.nan),
         means=lower.new_zeros(count, max_size, d),
         factors=torch.diag_embed(lower.new_ones(count, max_size, d)),
+        flags=torch.zeros_like(groups.outcome),
     )

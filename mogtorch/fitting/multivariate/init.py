@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from mogtorch import devices
 from mogtorch.fitting.multivariate.e_step import Mixtures
@@ -15,13 +16,28 @@ GOLDEN = (math.sqrt(5) - 1) / 2
 POWER_ITERATIONS = 4
 # A seeded component starts with this share of each variable's variance.
 SEED_VARIANCE = 0.15
+# The search for telling axes takes this many steps on about this many rows, none beyond FAR stds.
+PURSUIT_STEPS, PURSUED_ROWS, FAR = 4, 2000, 6.0
+# Slices have this share of the variance along their axis between them.
+BETWEEN = 0.92
 
 
 def propose(
-    data: TransformedGroups, rows: Tensor, smaller: Mixtures, whole: Mixtures, seedings: int
+    data: TransformedGroups,
+    rows: Tensor,
+    smaller: Mixtures,
+    whole: Mixtures,
+    axes: Tensor,
+    seedings: int,
 ) -> Mixtures:
-    """`whole` is each row's single Gaussian. Every start has one component more than `smaller`."""
+    """Every start has one component more than `smaller`.
+
+    `whole` is each row's first mixture, and `axes` its `telling_axes`. If that has several cells,
+    there are only splits, which stay within them.
+    """
     variances = whole.covariances.diagonal(dim1=-2, dim2=-1)
+    if whole.means.shape[2] > 1:
+        return _splits(smaller, torch.ones_like(variances[:, :, :1]))
     size = smaller.means.shape[2] + 1
     step = max(1, 2 * devices.tuning(rows.device).tile // data.z[0].numel())
     parts = zip(rows.split(step), variances.split(step), strict=True)
@@ -30,8 +46,60 @@ def propose(
         _splits(smaller, variances.sqrt()),
         _with(smaller, WIDE[0], whole.means, whole.covariances * math.exp(2 * WIDE[2])),
         Mixtures(*map(torch.cat, zip(*seeded, strict=True))),
+        _slices(whole, axes, size),
     ]
     return Mixtures(*(torch.cat(tables, 1) for tables in zip(*starts, strict=True)))
+
+
+def by_cells(data: TransformedGroups, cells: Tensor, size: int) -> Mixtures:
+    """A component for each cell, with its rows' moments."""
+    shares = data.weights.unsqueeze(1) * (
+        cells.unsqueeze(1) == torch.arange(size, device=cells.device).unsqueeze(1)
+    )
+    weights = shares.sum(2, keepdim=True)
+    means = shares @ data.z.mT / weights
+    variances = (shares @ data.z.square().mT / weights - means**2).clamp(min=0)
+    variances = variances + (2 * data.log_min_std.amax(2)).exp().unsqueeze(1)
+    return Mixtures(
+        weights[..., 0].log().unsqueeze(1),
+        means.unsqueeze(1),
+        torch.diag_embed(variances).unsqueeze(1),
+    )
+
+
+def telling_axes(data: TransformedGroups, whole: Mixtures) -> Tensor:
+    """Steps of one std along the flattest direction and along the most skewed, `(rows, 2, d)`.
+
+    Clusters show there however thin and tilted they are (Peña and Prieto 2001). The directions
+    come from fixed-point steps on the whitened values, as in Hyvärinen (1999).
+    """
+    root = torch.linalg.cholesky_ex(whole.covariances[:, 0, 0])[0]
+    stride = -(-data.z.shape[2] // PURSUED_ROWS)
+    z = torch.linalg.solve_triangular(
+        root, data.z[..., ::stride] - whole.means[:, 0].mT, upper=False
+    )
+    z, weights = z.nan_to_num_(0.0).clamp_(-FAR, FAR), data.weights[:, None, ::stride]
+    weights = weights / weights.sum(2, keepdim=True).clamp(min=1e-300)
+    heavy = z * (weights * z.square().sum(1, keepdim=True))
+    axes = torch.stack([torch.linalg.eigh(heavy @ z.mT)[1][..., 0], heavy.sum(2)], 1)
+    for _ in range(PURSUIT_STEPS):
+        axes = normalize(axes, dim=2)
+        along = axes @ z
+        squares = along.square().mul_(weights)
+        squares[:, 0] *= -along[:, 0]
+        axes, flattest = squares @ z.mT, axes[:, 0]
+        axes[:, 0] += 3 * flattest
+    return normalize(axes, dim=2) @ root.mT
+
+
+def _slices(whole: Mixtures, axes: Tensor, size: int) -> Mixtures:
+    """For each axis, thin components side by side, with the moments of the whole."""
+    places = torch.linspace(-1, 1, size, dtype=axes.dtype, device=axes.device)
+    places = places * (BETWEEN / places.square().mean()).sqrt()
+    means = whole.means + places.unsqueeze(1) * axes.unsqueeze(2)
+    covariances = whole.covariances - BETWEEN * (axes.unsqueeze(3) * axes.unsqueeze(2)).unsqueeze(2)
+    log_weights = torch.full_like(means[..., 0], -math.log(size))
+    return Mixtures(log_weights, means, covariances.expand(*means.shape, -1))
 
 
 def _splits(smaller: Mixtures, stds: Tensor) -> Mixtures:

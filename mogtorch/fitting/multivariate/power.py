@@ -36,7 +36,7 @@ def fit_powers(groups: Groups, options: Options) -> PowerTransform:
     lower, upper, together = groups.lower, groups.upper, options.covariance != "diag"
     ends = groups.quartiles[..., ::4].flatten(0, 1)
     allowed = power_range(ends, lower.flatten(), upper.flatten(), options)
-    can = (allowed.low <= allowed.high).view(count, d) & ~groups.constant
+    can = (allowed.low <= allowed.high).view(count, d) & ~groups.fixed
     if not bool(can.any(1).all()):
         parts = list(groups.identity.parameters)
         if len(rows := can.any(1).nonzero().squeeze(1)):

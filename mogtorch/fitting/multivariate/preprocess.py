@@ -5,17 +5,23 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mogtorch.distributions.gaussians import LOG_SQRT_2PI
 from mogtorch.distributions.transform import PowerTransform
+from mogtorch.fitting.preprocess.atoms import HANDFUL
 from mogtorch.fitting.preprocess.transformed import FLOOR
 from mogtorch.fitting.status import Outcome, judge
-from mogtorch.sources.points import as_counts, sort_values
+from mogtorch.sources.points import as_counts, sort_values, sorting_order
 
 # No std is below this share of its variable's spread, where the E-step would run out of digits.
 LEAST_STD = 1e-5
 # A variable is rounded if fewer than this share of its values are distinct.
 ROUNDED = 0.9
+# While EM runs, an atom is a Gaussian whose std is this share of its variable's spread.
+ATOM_STD = 1e-3
+# Each variable's CDF is kept at this many steps.
+SKETCH_STEPS = 32
 
 
 class Groups(NamedTuple):
@@ -23,7 +29,10 @@ class Groups(NamedTuple):
 
     A missing value is replaced by its variable's median. `quartiles` is `(groups, d, 5)`, `count`
     and `outcome` are by group, and the others `(groups, d)`. `step` is 0 unless the values are
-    rounded.
+    rounded. `sketch`, `(groups, d, k, 3)`, has some values, and the shares below and through each.
+
+    A variable that is fixed within each component has its `levels`, `(groups, d, l)`, padded with
+    infinity. `cells`, `(groups, n)`, numbers each row's combination of those.
     """
 
     values: Tensor
@@ -37,6 +46,9 @@ class Groups(NamedTuple):
     outcomes: Tensor
     count: Tensor  # type: ignore[assignment]  # hides tuple.count
     outcome: Tensor
+    sketch: Tensor
+    levels: Tensor
+    cells: Tensor
 
     def take(self, rows: Tensor) -> "Groups":
         return self if len(rows) == len(self.count) else Groups(*(table[rows] for table in self))
@@ -44,6 +56,10 @@ class Groups(NamedTuple):
     @property
     def constant(self) -> Tensor:
         return self.distinct == 1
+
+    @property
+    def fixed(self) -> Tensor:
+        return self.levels[..., 0].isfinite()
 
     @property
     def identity(self) -> PowerTransform:
@@ -75,7 +91,7 @@ def preprocess(
     weight_type: str | None = None,
 ) -> Groups:
     """A row with no value, or with no weight, counts for nothing."""
-    observed = ~values.isnan()
+    observed, weighted = ~values.isnan(), weights is not None
     weights = observed.any(1).double() * (1 if weights is None else weights)
     weights = as_counts(weights, weight_type)[0]
     count, unused = weights.sum(1), (weights == 0).unsqueeze(1)
@@ -97,10 +113,35 @@ def preprocess(
     # A group has the first fault of any of its variables, and is constant if all of them are.
     first_fault = each.where(each >= Outcome.EMPTY, len(Outcome)).amin(1)
     outcome = first_fault.where(first_fault < len(Outcome), each.amin(1))
+    ordered = ordered.where(~ordered.isnan(), math.inf)
+    if weighted:
+        order = sorting_order(values.where(observed, math.nan).flatten(0, 1)).view_as(values)
+        totals = pad((weights.unsqueeze(1) * observed).gather(2, order).cumsum(2), (1, 0))
+    steps = torch.arange(SKETCH_STEPS + 1, device=values.device)
+    marks = ordered.gather(2, (lengths - 1).clamp(min=0) * steps // SKETCH_STEPS)
+    ranks = [torch.searchsorted(ordered, marks, right=side) for side in (False, True)]
+    ranks = [
+        totals.gather(2, own) / totals[..., -1:] if weighted else own.double() / lengths
+        for own in ranks
+    ]
+    only = quartiles[..., :1].where((distinct == 1).unsqueeze(2), math.inf)
+    listed = (
+        pad(only, (0, HANDFUL - 1), value=math.inf),
+        torch.zeros_like(weights, dtype=torch.int64),
+    )
     values = values.where(observed, quartiles[..., 2:3])
     shares = weights / count.unsqueeze(1)
     by_variable = quartiles, distinct, step, lower, upper, each
-    return Groups(values, observed | unused, shares, *by_variable, count, outcome)
+    return Groups(
+        values,
+        observed | unused,
+        shares,
+        *by_variable,
+        count,
+        outcome,
+        torch.stack([marks, *ranks], 3),
+        *listed,
+    )
 
 
 def transform_groups(groups: Groups, transform: PowerTransform) -> TransformedGroups:
@@ -114,13 +155,14 @@ def transform_groups(groups: Groups, transform: PowerTransform) -> TransformedGr
         )
     # About the median and in units of the quartiles, one huge outlier leaves the rest their digits.
     least, low, centre, high, most = columns(groups.quartiles).unbind(2)
-    spread = torch.where(high > low, high - low, most - least).where(~groups.constant, 1.0)
+    spread = (
+        torch.where(high > low, high - low, most - least)
+        .where(~groups.fixed, most - least)
+        .where(~groups.constant, 1.0)
+    )
     z = (y - centre.unsqueeze(2)).div_(spread.unsqueeze(2))
 
-    log_min_std = (
-        (FLOOR / groups.distinct.double()).clamp(min=LEAST_STD).where(~groups.constant, 1.0)
-    )
-    log_min_std = log_min_std.log().unsqueeze(2)
+    log_min_std = (FLOOR / groups.distinct.double()).clamp(min=LEAST_STD).log().unsqueeze(2)
     if bool((groups.step > 0).any()):
         steps = groups.step.log().unsqueeze(2)
         if log_slope is not None:  # as for one variable, no step spans more than a unit of log x
@@ -128,9 +170,12 @@ def transform_groups(groups: Groups, transform: PowerTransform) -> TransformedGr
             steps = steps.minimum(unit) + log_slope
         log_min_std = log_min_std.maximum(steps + (FLOOR / spread).log().unsqueeze(2))
 
+    atoms = torch.full_like(spread, math.log(ATOM_STD)) * ~groups.constant
+    log_min_std = log_min_std.where(~groups.fixed.unsqueeze(2), atoms.unsqueeze(2))
+
     complete = bool(groups.observed.all())
     weights = groups.weights.unsqueeze(1) * (1 if complete else groups.observed)
-    each = spread.log().where(~groups.constant, -LOG_SQRT_2PI) * weights.sum(2)
+    each = spread.log().where(~groups.fixed, -LOG_SQRT_2PI - atoms) * weights.sum(2)
     offset = each.sum(1) - (0 if log_slope is None else (log_slope * weights).sum((1, 2)))
     return TransformedGroups(
         z,
