@@ -16,6 +16,7 @@ from mogtorch.api.summary import NAME_WIDTH, power_text
 from mogtorch.distributions.fitted_multivariate import FittedMultivariate
 from mogtorch.distributions.multivariate import MultivariateMixture
 from mogtorch.errors import InputError
+from mogtorch.fitting.multivariate.diagnostics import misfits
 from mogtorch.fitting.multivariate.em import COVARIANCES
 from mogtorch.fitting.multivariate.estimates import GroupEstimates
 from mogtorch.fitting.multivariate.method import fit_groups
@@ -40,9 +41,7 @@ from mogtorch.sources.batch import Batch, Group
 from mogtorch.sources.table import own_weights, read_rows, row_weights
 
 MOST_VARIABLES = 256
-WANTS_ATOMS = (
-    "a variable has repeated values that no Gaussian follows, and mogtorch.fit_copula keeps"
-)
+WANTS_ATOMS = "repeated values that no Gaussian follows, and that mogtorch.fit_copula would keep"
 
 
 def fit_multivariate(
@@ -119,12 +118,16 @@ def fit_multivariate(
         raise InputError(
             f"the variables cannot be fitted; {Outcome(int(found.outcome)).reason}: {blamed}"
         )
-    plain = (found.power.isnan() & found.constants[:, 0].isnan()).any(1) & (found.size > 0)
-    others = {
-        UNTRANSFORMED: plain & (options.power not in ("auto", None)),
-        WANTS_ATOMS: found.flags & int(Flag.WANTS_ATOMS) != 0,
-    }
-    report(position_names(tuple(batch_shape) or (1,)), found.outcome, others, "group")
+    plain = found.power.isnan() & found.constants[:, 0].isnan() & (found.size > 0).unsqueeze(1)
+    plain &= options.power not in ("auto", None)
+    wanting = found.flags & int(Flag.WANTS_ATOMS) != 0
+    if batch_shape:
+        others = {UNTRANSFORMED: plain.any(1), WANTS_ATOMS: wanting}
+        report(position_names(tuple(batch_shape)), found.outcome, others, "group")
+    else:
+        if wanting:
+            wanting = misfits(preprocess(*read(slice(0, 1)), low, high), found)[1][0]
+        report(names, found.outcome.expand(d), {UNTRANSFORMED: plain[0], WANTS_ATOMS: wanting})
     return MultivariateFit(names, tuple(batch_shape), covariance, found, dtype)
 
 

@@ -12,10 +12,18 @@ from tests.models import ASSET, wildcatter
 from tests.samples import close, untidy
 
 DATA = {"<b>": untidy(1), "rain": untidy(3)}
+
+
+def joint(size):
+    with pytest.warns(mt.FitWarning, match="fit_copula would keep: 'rain'$"):
+        return mt.fit_multivariate(DATA, size=size)
+
+
 RESULTS = {
     "fit": (lambda: mt.fit(DATA), lambda own: own.distribution.mean),
     "one": (lambda: mt.fit(DATA)["<b>"], lambda own: own.cross_entropy),
-    "multivariate": (lambda: mt.fit_multivariate(DATA, size=2), lambda own: own.distribution.mean),
+    "multivariate": (lambda: joint(2), lambda own: own.distribution.mean),
+    "copula": (lambda: mt.fit_copula(DATA), lambda own: own.distribution.mean),
     "tree": (lambda: mt.fit_tree(DATA), lambda own: own.distribution.mean),
     "mixture": (lambda: ASSET, lambda own: own.mean),
     "distribution": (lambda: mt.fit(DATA).distribution, lambda own: own.mean),
@@ -47,14 +55,14 @@ def test_a_fit_moves_all_its_tensors():
 
 def test_fits_come_back_from_another_process():
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        fit, joint = pool.apply(mt.fit, [DATA]), pool.apply(mt.fit_multivariate, [DATA])
+        fit, both = pool.apply(mt.fit, [DATA]), pool.apply(mt.fit_multivariate, [DATA])
     close(fit.cross_entropy, mt.fit(DATA).cross_entropy, 1e-12)
-    assert joint.names == tuple(DATA)
+    assert both.names == tuple(DATA)
 
 
 def test_notebook_displays():
     fit, d = mt.fit(DATA), wildcatter(True)
-    for result in (fit, fit["<b>"], fit.summary(), mt.fit_multivariate(DATA, size=1)):
+    for result in (fit, fit["<b>"], fit.summary(), joint(1)):
         assert "&lt;b&gt;" in result._repr_html_()
         assert "<b>" not in result._repr_html_()
     assert "<svg" in fit["rain"]._repr_html_()

@@ -60,7 +60,8 @@ def test_blocks_checkpoints_and_joint_fits(tmp_path):
         same_fits(mt.fit(matrix, memory=memory, checkpoint=tmp_path / str(memory)), expected)
     with pytest.raises(mt.InputError, match="data has changed"):
         mt.fit(2 * matrix, checkpoint=tmp_path / str(3e4))
-    close(mt.fit_multivariate(matrix[:, 2:]).path, mt.fit_multivariate(DENSE[:, 2:]).path)
+    with pytest.warns(mt.FitWarning, match="fit_copula"):
+        close(mt.fit_multivariate(matrix[:, 2:]).path, mt.fit_multivariate(DENSE[:, 2:]).path)
 
 
 def test_repeated_and_stored_zero_entries_and_empty_columns():

@@ -147,6 +147,10 @@ class Outcomes(GaussianMixture):
                 self._variance = self._solver.of(gap**2, checked=True).to(self.dtype).relu()
         return super().variance if self._variance is None else self._variance
 
+    @property
+    def stddev(self) -> Tensor:
+        return self.variance.sqrt()
+
     def cdf(self, value: Any) -> Tensor:
         x = self._tensor(value)
         if not self._solves(x):
