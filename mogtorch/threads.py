@@ -8,12 +8,18 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _local = threading.local()
+_NEVER = np.zeros(1, np.uint8)
+
+
+class _Stopped(BaseException):
+    """It ends a worker whose result is no longer wanted, as after Ctrl-C."""
 
 
 def available() -> int:
@@ -26,17 +32,34 @@ def can_confine_torch() -> bool:
     return bool(_thread_limits())
 
 
-def map_in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-    """Like `map`, in order. The pool lasts for one call, so a later fork inherits none."""
+def map_in_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], long: bool = False
+) -> Iterator[Result]:
+    """Like `map`, in order. The pool lasts for one call, so a later fork inherits none.
+
+    A `long` function gets a worker even if it is the only one, so that Ctrl-C is heard meanwhile.
+    """
     workers = min(available(), len(items))
-    if workers <= 1:
+    if hasattr(_local, "turn") or workers <= (not long):
         yield from map(function, items)
         return
-    pool = ThreadPoolExecutor(workers, "mogtorch", _become_worker, (threading.Lock(),))
+    stop = _NEVER.copy()
+    pool = ThreadPoolExecutor(workers, "mogtorch", _become_worker, (threading.Lock(), stop))
     try:
         yield from pool.map(function, items)
     finally:
+        stop[0] = 1
         pool.shutdown(cancel_futures=True)
+
+
+def stop_flag() -> np.ndarray:
+    """One byte, which is set when this worker should give up. Compiled loops read it."""
+    return getattr(_local, "stop", _NEVER)
+
+
+def check_stop() -> None:
+    if stop_flag()[0]:
+        raise _Stopped
 
 
 def alone(wanted: bool) -> AbstractContextManager[Any]:
@@ -47,8 +70,8 @@ def alone(wanted: bool) -> AbstractContextManager[Any]:
     return getattr(_local, "turn", nullcontext()) if wanted else nullcontext()
 
 
-def _become_worker(turn: Any) -> None:
-    _local.turn = turn
+def _become_worker(turn: Any, stop: np.ndarray) -> None:
+    _local.turn, _local.stop = turn, stop
     torch.get_num_threads()  # PyTorch sets a thread up on first use, which would undo the limits
     for limit in _thread_limits():
         limit(1)

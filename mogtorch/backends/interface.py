@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mogtorch.sources.points import Points, SortRows
+from mogtorch.sources.points import Points
+from mogtorch.sources.ragged import Ragged
 
 # Rows of `Statistics.sums`: the powers 0 to 4 of z, then `log_min_std`.
 MIN_STD_ROW = 5
@@ -33,6 +34,30 @@ class Grid(NamedTuple):
     weights: Tensor
     log_min_std: Tensor
     lengths: Tensor
+
+
+class Standardized(NamedTuple):
+    """A grid that was standardised by `centre` and `spread`, and whose weights sum to 1.
+
+    Adding `offset` to a loss on it gives the loss in original units. `cells` is the stretch of the
+    axis that each point stands for, and `lumped` marks the points that stand for several values.
+    """
+
+    grid: Grid
+    cells: Tensor
+    lumped: Tensor
+    centre: Tensor
+    spread: Tensor
+    offset: Tensor
+
+
+class Mixtures(NamedTuple):
+    """`(rows, m)` Gaussians on the scale of `transform`: a `PowerTransform`'s four arguments."""
+
+    weights: Tensor
+    means: Tensor
+    stds: Tensor
+    transform: Tensor
 
 
 class Statistics(NamedTuple):
@@ -73,6 +98,14 @@ class Stopping(NamedTuple):
     loss_to_beat: Tensor | None
 
 
+class Search(NamedTuple):
+    """For each row: its level in `reference.growth.EFFORTS`, and the limits of `Stopping`."""
+
+    level: Tensor
+    tolerance: Tensor
+    loss_to_beat: Tensor
+
+
 class Descent(NamedTuple):
     """Where each row ended, its loss there, and whether it met the tolerance."""
 
@@ -89,20 +122,27 @@ class Backend(NamedTuple):
     """The stages that take the time. The function of the same name in `reference/` defines each.
 
     A row is one mixture on one variable's points. Its parameters are `(3, rows, m)`: log weights,
-    means and log stds. The reference's `sort_rows` is NumPy's sort.
+    means and log stds.
     """
 
+    # From samples to a grid.
+    sort_points: Callable[[Ragged, Tensor | None], tuple[Ragged, Ragged]]
+    stand_out: Callable[[Ragged], Tensor]
+    without: Callable[[Ragged, Tensor], Ragged]
+    coreset: Callable[[Ragged, int, bool, bool], tuple[Points, Tensor, Tensor]]
+    best_power: Callable[[Points, Tensor, Tensor], Tensor]
+    standardize: Callable[[Points, Tensor, Tensor, Tensor], Standardized]
+    # Iterations.
     e_step: EStep
     em_steps: Callable[[Grid, Tensor, Tensor, int], tuple[Tensor, Tensor]]
     damped_newton: Callable[[Grid, Tensor, Tensor, Stopping, float], Descent]
-    greedy_insertion: Callable[[Grid, Tensor, Tensor, Tensor], Tensor]
-    power_slope: Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], Tensor]
-    log_likelihood: Callable[[Points, Tensor, Tensor], Tensor]
-    even_cuts: Callable[[Tensor, Tensor, int, bool], Tensor]
-    bin_moments: Callable[[Points, Tensor], Tensor]
-    clumped: Callable[[Points, Tensor, Tensor, int], Tensor]
+    grow: Callable[[Grid, Tensor, Tensor, Tensor, Search], Tensor]
     multivariate_e_step: Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
-    sort_rows: SortRows
+    # Checks of the result.
+    log_likelihood: Callable[[Ragged, Tensor, Tensor], Tensor]
+    steps_at: Callable[[Ragged, Tensor, int], tuple[Tensor, Tensor]]
+    cdf: Callable[[Mixtures, Tensor], Tensor]
+    standard_moments: Callable[[Mixtures, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 def allocate(parameters: Tensor, detail: Detail) -> Statistics:

@@ -17,12 +17,13 @@ from torch import Tensor
 from mogtorch import backends
 from mogtorch.fitting.estimates import Estimates
 from mogtorch.fitting.options import Job, Options
-from mogtorch.fitting.preprocess.atoms import find_atoms
-from mogtorch.fitting.preprocess.samples import SampleData, set_apart
+from mogtorch.fitting.preprocess.atoms import atom_mask
+from mogtorch.fitting.preprocess.samples import Sorted, preprocess
 from mogtorch.fitting.status import Outcome
 from mogtorch.fitting.univariate.method import Block, fit_block
 from mogtorch.sources.blocks import Part
 from mogtorch.sources.points import Points
+from mogtorch.sources.ragged import Ragged
 from mogtorch.sources.table import CPU, Table
 
 # A variable with at most this many distinct values keeps them all. Any other gets this many bins.
@@ -131,9 +132,7 @@ def _survey(bounds: np.ndarray, options: Options, table: Table) -> list[_Survey]
                 for x in (counts.values, counts.weights if whole else counts.rows)
             )
             points = Points(own, occurrences, torch.tensor([own.shape[1]], device=CPU))
-            atoms = counts.values[
-                find_atoms(points, occurrences, (ends[:1], ends[1:]), plain)[0].numpy()
-            ]
+            atoms = counts.values[atom_mask(points, occurrences, ends[None], plain)[0].numpy()]
         squares = len(values) if weights is None else float(weights @ weights)
         surveys.append(
             _Survey(_thinned(counts), len(counts.values) <= MOST_DISTINCT, atoms, whole, squares)
@@ -192,9 +191,11 @@ def _fit(survey: _Survey, counts: _Counts, ends: Tensor, options: Options, job: 
         weights = weights * weights.sum() / survey.squares
     points = Points(values, weights, torch.full((1,), len(counts.values), device=ends.device))
     counted_rows = ends.new_tensor([survey.counts.rows.sum() * survey.whole_weights])
-    prepared = set_apart(points, occurrences, (ends[0], ends[1]), options, counted_rows)
+    sample = Sorted(
+        Ragged.of(points), Ragged.of(points._replace(weights=occurrences)), counted_rows
+    )
     backend = backends.choose(job.backend, job.device, len(counts.values))
-    return fit_block(Block(backend, SampleData([prepared], backend), options))
+    return fit_block(Block(backend, preprocess(backend, sample, ends[None], options), options))
 
 
 def _score(found: Estimates, wanted: Sequence[bool], table: Table) -> list[float]:

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -58,13 +59,19 @@ def component_nodes(
     start, stop = _window(mean, std, transform)
     middle = torch.where(transform.is_signed, (-mean / std).clamp(start, stop), stop)
     start, stop = middle if side > 0 else start, middle if side < 0 else stop
-    t = torch.linspace(-RULE_END, RULE_END, count, dtype=mean.dtype, device=mean.device)
-    t = t.reshape(-1, *[1] * mean.ndim)
-    angle = math.pi / 2 * t.sinh()
-    widths = (2 * RULE_END / (count - 1)) * math.pi / 4 * t.cosh() / angle.cosh() ** 2
-    z = start + (stop - start) * torch.sigmoid(2 * angle)
+    places, widths = (mean.new_tensor(x).view(-1, *[1] * mean.ndim) for x in tanh_sinh_rule(count))
+    z = start + (stop - start) * places
     masses = (stop - start) * widths * torch.exp(-0.5 * z * z - LOG_SQRT_2PI)
     return transform.inv(mean + std * z), masses
+
+
+def tanh_sinh_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes between 0 and 1, and their weights."""
+    t = np.linspace(-RULE_END, RULE_END, count)
+    angle = math.pi / 2 * np.sinh(t)
+    return 1 / (1 + np.exp(-2 * angle)), (t[1] - t[0]) * math.pi / 4 * np.cosh(t) / np.cosh(
+        angle
+    ) ** 2
 
 
 def pole_moment(

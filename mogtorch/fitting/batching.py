@@ -30,6 +30,7 @@ from mogtorch.fitting.univariate.method import Block, fit_block
 from mogtorch.fitting.univariate.replicates import Resampling, fit_replicates
 from mogtorch.sources.batch import Batch, Group, read_batch
 from mogtorch.sources.discretized import Discretized
+from mogtorch.sources.ragged import runs_within
 from mogtorch.sources.table import Table
 
 # Gradients of a distribution's fit are taken on its panels cut into this many.
@@ -108,7 +109,7 @@ def fit_samples(
         tuning = devices.tuning(device)
         shared = tuning.held // (8 * devices.workers_for(device) if devices.is_cpu(device) else 1)
         part, limits = table.columns(block), [own[block] for own in bounds]
-        tiles = _tiles(lengths[block], min(tuning.sorted_at_once, shared))
+        tiles = runs_within(lengths[block], min(tuning.sorted_at_once, shared))
         fitted: list[tuple[Block, Tensor]] = []
         found = samples.fit_tiles(backend, part, tiles, limits, options, fitted)
         if resampling is None:
@@ -150,14 +151,3 @@ def _fit_distributions(
         )
         found = attach(found, weighted, options)
     return distributions.completed(found, source, kind)
-
-
-def _tiles(lengths: np.ndarray, values: int) -> list[slice]:
-    """Runs of variables that hold at most `values` when padded to their longest, or just one."""
-    tiles, first = [], 0
-    while first < len(lengths):
-        longest = np.maximum.accumulate(lengths[first:])
-        fitting = int((longest * np.arange(1, len(longest) + 1) <= values).sum())
-        tiles.append(slice(first, first + max(1, fitting)))
-        first = tiles[-1].stop
-    return tiles

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mogtorch.backends.interface import Mixtures
+from mogtorch.backends.reference.components import Components
 from mogtorch.distributions.fitted import FittedDistribution
 from mogtorch.distributions.mixed import Atoms
 from mogtorch.distributions.mixture import GaussianMixture
 from mogtorch.distributions.transform import PowerTransform
 from mogtorch.errors import InputError
-from mogtorch.fitting.components import Components
 from mogtorch.fitting.notes import Flag
 from mogtorch.fitting.status import Outcome
 
@@ -191,7 +192,12 @@ class Estimates(NamedTuple):
 
     @property
     def components(self) -> Components:
-        return Components(self.weights, self.means, self.stds, self.transform)
+        return Components(self.mixtures)
+
+    @property
+    def mixtures(self) -> Mixtures:
+        transform = torch.stack([self.power, self.scale, self.lower, self.upper])
+        return Mixtures(self.weights, self.means, self.stds, transform)
 
     @property
     def transform(self) -> PowerTransform:

@@ -15,7 +15,7 @@ from mogtorch.fitting.implicit_diff import Weighted, attach
 from mogtorch.fitting.notes import Flag
 from mogtorch.fitting.options import Options, Within, or_infinite
 from mogtorch.fitting.preprocess.incomplete import IncompleteData, as_rows
-from mogtorch.fitting.preprocess.samples import SampleData, preprocess
+from mogtorch.fitting.preprocess.samples import Sorted, preprocess, sort_entries
 from mogtorch.fitting.preprocess.support import HARMLESS_LEAK
 from mogtorch.fitting.univariate.method import Block, fit_block
 from mogtorch.fitting.univariate.unseen import of_population
@@ -33,8 +33,10 @@ def fit_tiles(
 ) -> Estimates:
     """`limits` has the bounds and any truncation. `fitted` gets each block and its rows."""
     device, exact = limits[0].device, []
-    rows = torch.arange(len(limits[0]), device=device)
-    for tile in tiles:
+    rows, plain = torch.arange(len(limits[0]), device=device), table.is_plain and len(limits) == 2
+    if plain:
+        exact.append((sort_entries(backend, table.ragged(device), None), rows))
+    for tile in () if plain else tiles:
         entries, own, at = table.entries(tile, device), [x[tile] for x in limits], rows[tile]
         if entries.highs is not None or len(limits) > 2:
             marked = _is_incomplete(entries, own)
@@ -44,12 +46,14 @@ def fit_tiles(
                     backend, entries.take(some), [x[some] for x in own], options
                 )
                 fitted.append((block, at[some]))
-            entries, own, at = entries.take(rest), [x[rest] for x in own], at[rest]
+            entries, at = entries.take(rest), at[rest]
         if len(at):
-            exact.append((preprocess(entries, (own[0], own[1]), options, backend.sort_rows), at))
+            exact.append((sort_entries(backend, entries, options.weight_type), at))
     if exact:
-        prepared, places = zip(*exact, strict=True)
-        fitted.append((Block(backend, SampleData(prepared, backend), options), torch.cat(places)))
+        sample, at = Sorted.concatenate([x for x, _ in exact]), torch.cat([x for _, x in exact])
+        exact.clear()  # which frees the tiles
+        data = preprocess(backend, sample, torch.stack([limits[0][at], limits[1][at]], 1), options)
+        fitted.append((Block(backend, data, options), at))
     parts = [fit_block(block) for block, _ in fitted]
     fitted += _within_bounds(backend, latest(parts, fitted), table, tiles, options)
     return latest(parts + [fit_block(block) for block, _ in fitted[len(parts) :]], fitted)

@@ -1,18 +1,14 @@
 """Weighted points: the one form that every source takes."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from mogtorch import devices
-
-# Sorts each row of an array in place, NaN last.
-SortRows = Callable[[np.ndarray], None]
 
 
 class Points(NamedTuple):
@@ -112,44 +108,11 @@ def as_counts(
     return torch.where(counted, weights, relative.nan_to_num(0.0)), counted
 
 
-def sort_points(
-    values: Tensor, weights: Tensor | None, sort_rows: SortRows, occurrences: Tensor | None = None
-) -> tuple[Points, Tensor]:
-    """The distinct values of each row with their summed weights, and how often each occurs.
-
-    NaN and values of weight 0 are dropped. `values` is sorted in place, so it must be fresh.
-    `occurrences` are the weights, unless they are given.
-    """
-    rows, n = values.shape
-    ones = values.new_ones(1, n)
-    if weights is None:
-        values, weights, occurrences = sort_values(values, sort_rows), ones, ones
-    else:
-        order = sorting_order(values.masked_fill_(weights == 0, math.nan))
-        values, weights = values.gather(1, order), weights.gather(1, order)
-        occurrences = weights if occurrences is None else occurrences.gather(1, order)
-    own = values.numpy() if devices.is_cpu(values.device) else values
-    if n > 1 and bool((own[:, 1:] > own[:, :-1]).all()):  # false with NaN too
-        return Points(values, weights, torch.full((rows,), n, device=values.device)), occurrences
-
-    present = ~values.isnan()
-    starts = pad(values[:, 1:] != values[:, :-1], (1, 0), value=True) & present
-    run = starts.cumsum(1).mul_(present)
-    distinct = compact(values, ones, starts)
-
-    def summed(table: Tensor) -> Tensor:
-        totals = values.new_zeros(rows, distinct.values.shape[1] + 1)
-        return totals.scatter_add_(1, run, table.expand(rows, n))[:, 1:].contiguous()
-
-    points = distinct._replace(weights=summed(weights))
-    return points, points.weights if occurrences is weights else summed(occurrences)
-
-
-def sort_values(values: Tensor, sort_rows: SortRows = np.ndarray.sort) -> Tensor:
+def sort_values(values: Tensor) -> Tensor:
     """Each row of a fresh tensor, NaN last. On the CPU, NumPy sorts faster than PyTorch."""
     if not devices.is_cpu(values.device):
         return values.sort(1).values
-    sort_rows(values.numpy())
+    values.numpy().sort()
     return values
 
 

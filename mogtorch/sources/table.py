@@ -18,6 +18,7 @@ from mogtorch.sources import from_xarray
 from mogtorch.sources.censored import ends_of, is_regrouped
 from mogtorch.sources.containers import Array, as_array, as_float64, as_vector
 from mogtorch.sources.points import Entries
+from mogtorch.sources.ragged import Ragged
 from mogtorch.sources.sparse import SparseColumns, as_sparse
 
 # One `(n, variables)` matrix, or a vector per variable. A single column is shared by all.
@@ -94,6 +95,20 @@ class Table:
 
         names, parts = self.names[variables], (taken(self.values), taken(self.weights))
         return Table(names, (len(names),), *parts, self.not_numeric[variables], taken(self.highs))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every value is exact, is stored, and counts once."""
+        others = self.weights, self.highs
+        return all(own is None for own in others) and not isinstance(self.values, SparseColumns)
+
+    def ragged(self, device: torch.device) -> Ragged:
+        """A fresh float64 copy of a plain table. An empty column gets one NaN."""
+        lengths = torch.from_numpy(np.maximum(self.lengths, 1)).to(device)
+        if not isinstance(self.values, list):
+            return Ragged.unweighted(self.rows(slice(None), device)[0].flatten(), lengths)
+        columns = [x if len(x) else np.full(1, np.nan) for x in self.values]
+        return Ragged.unweighted(_end_to_end(columns, device), lengths)
 
     def entries(self, variables: slice, device: torch.device) -> Entries:
         if isinstance(self.values, SparseColumns):
@@ -223,17 +238,23 @@ def _read_weights(
     return columns
 
 
-def _padded_tensors(columns: list[Array], width: int, device: torch.device) -> Tensor:
+def _end_to_end(columns: list[Array], device: torch.device) -> Tensor:
     """In a few operations, however many columns there are, if they are of one kind."""
+    if not any(isinstance(column, Tensor) for column in columns):
+        return torch.from_numpy(np.concatenate(columns, dtype=float, casting="unsafe")).to(device)
     tensors = [
         x if isinstance(x, Tensor) else torch.from_numpy(np.array(x, float)) for x in columns
     ]
     if len({(x.dtype, x.device) for x in tensors}) > 1:
         tensors = [x.to(device, torch.float64) for x in tensors]
-    lengths = torch.tensor([len(x) for x in tensors], device=device)
+    return torch.cat(tensors).to(device, torch.float64)
+
+
+def _padded_tensors(columns: list[Array], width: int, device: torch.device) -> Tensor:
+    lengths = torch.tensor([len(x) for x in columns], device=device)
     used = torch.arange(width, device=device) < lengths.unsqueeze(1)
     blank = torch.full_like(used, math.nan, dtype=torch.float64)
-    return blank.masked_scatter(used, torch.cat(tensors).to(device, torch.float64))
+    return blank.masked_scatter(used, _end_to_end(columns, device))
 
 
 def _transposed(columns: Columns, variables: slice, device: torch.device) -> Tensor:

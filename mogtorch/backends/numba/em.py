@@ -1,4 +1,8 @@
-"""`reference.em`, a row at a time."""
+"""`reference.em`, a row at a time.
+
+A mixture is doubles, `(3, padded(m))`. Its points are doubles or singles, and so is the work on
+them.
+"""
 
 import math
 from typing import Any
@@ -8,14 +12,16 @@ import torch
 from torch import Tensor
 
 from mogtorch.backends.interface import MIN_STD_ROW, Detail, Grid, Statistics, allocate
-from mogtorch.backends.numba.arithmetic import exp_less, log
+from mogtorch.backends.numba.arithmetic import LOG_2, exp, exp2, log
 from mogtorch.backends.numba.compiling import compiled, inline, inner, run_rows
 from mogtorch.backends.numba.simd import (
     LANES,
     Pointer,
     at,
-    filled,
+    filled_like,
     if_below,
+    lanes,
+    larger,
     load,
     load_before,
     store,
@@ -26,165 +32,183 @@ from mogtorch.distributions.gaussians import LOG_SQRT_2PI
 
 # Points handled at a time, so that the work arrays stay in the L1 cache.
 TILE = 256
-# Bits that say what `row_e_step` computes.
-LIKELIHOOD, SUMS, CURVATURE = 1, 2, 4
-# `row_e_step` needs `SCRATCH * (m + 3)` doubles of work. These are the places of its arrays.
-SCRATCH = 2 * TILE
-_X, _WEIGHT, _MIN_STD, _PEAK, _DENSITY, _Z = range(0, 6 * TILE, TILE)
+# Bits that say what `row_e_step` computes. EM does without the `HIGHER` sums, of z**3 and z**4.
+LIKELIHOOD, SUMS, HIGHER, CURVATURE = 1, 2, 4, 8
+EVERYTHING = LIKELIHOOD | SUMS | HIGHER | CURVATURE
+# In singles, smaller responsibilities count as 0. The product of two is still a normal number.
+SINGLE_NEGLIGIBLE = -35.0
+# A distance u in these stds has the density `2**-(u * u)`, which saves two products at each point.
+_STDS = math.sqrt(2 * LOG_2)
+
+# Values, weights and `log_min_std`, padded to whole vectors; their number; work; the stop flag.
+RowPoints = tuple[Pointer, Pointer, Pointer, int, Pointer, Pointer]
+
+
+def scratch_for(width: int, m: int) -> int:
+    """The doubles that `copy_points` and the E-steps on them need."""
+    return 3 * (width + 2 * LANES) // LANES * LANES + LANES + (2 * m + 2) * TILE + 4 * (m + -m % 8)
 
 
 @inline
-def points_of(grid: Any, variable: int) -> Any:
-    """One variable's three tables as pointers, and their length."""
-    values, weights, log_min_std, lengths = grid
-    return (
-        at(values, variable * values.shape[1]),
-        at(weights, min(variable, weights.shape[0] - 1) * weights.shape[1]),
-        at(log_min_std, min(variable, log_min_std.shape[0] - 1) * log_min_std.shape[1]),
-        lengths[variable],
-    )
+def padded(count: int) -> int:
+    return (count + LANES - 1) & -LANES
 
 
-@inline
+@inner
+def copy_points(grid: Any, variable: int, into: Pointer, stop: Pointer) -> RowPoints:
+    length = grid[3][variable]
+    size = 2 * padded((length + 1) // 2)
+    for part in range(3):
+        table = grid[0] if part == 0 else grid[1] if part == 1 else grid[2]
+        own = at(table, min(variable, table.shape[0] - 1) * table.shape[1])
+        for j in range(0, size, LANES):
+            filler = own[0] if part == 0 else 0.0
+            some = load_before(own, j, length, filler) if j < length else filled_like(filler, own)
+            store(into, part * size + j, some)
+    return into, at(into, size), at(into, 2 * size), length, at(into, 3 * size), stop
+
+
+@inner
 def read_row(parameters: np.ndarray, row: int, into: Pointer) -> None:
     m = parameters.shape[2]
     for part in range(3):
+        for k in range(padded(m)):
+            into[part * padded(m) + k] = parameters[part, row, k] if k < m else 0.0
+
+
+@inner
+def write_row(mixture: Pointer, parameters: np.ndarray, row: int) -> None:
+    m = parameters.shape[2]
+    for part in range(3):
         for k in range(m):
-            into[part * m + k] = parameters[part, row, k]
+            parameters[part, row, k] = mixture[part * padded(m) + k]
 
 
 @inner
-def row_e_step(
-    points: Any, mixture: Pointer, width: int, wanted: int, work: Pointer, out: Pointer
-) -> float:
-    """The log-likelihood of one mixture, `(3, width)`. `out` gets its sums, then its curvature."""
-    values, weights, log_min_std, length = points
-    m = width
-    while m > 1 and mixture[m - 1] == -np.inf:  # unused components
-        m -= 1
-    for place in range(6 * width * (wanted >= SUMS) + 9 * width * width * (wanted >= CURVATURE)):
-        out[place] = 0.0
+def row_e_step(points: RowPoints, mixture: Pointer, m: int, wanted: int, out: Pointer) -> float:
+    """The log-likelihood. `out` gets the sums, `(6, padded(m))`, and then the curvature."""
+    values, weights, log_min_std, length, work, stop = points
+    width, used, zero = padded(m), m, filled_like(0.0, work)
+    while used > 1 and mixture[used - 1] == -np.inf:
+        used -= 1
+    means, precisions, heights = work, at(work, width), at(work, 2 * width)
+    inverses, terms = at(work, 4 * width), at(work, 4 * width + TILE)
+    distances = at(terms, m * TILE)
+    for k in range(0, m, LANES):
+        log_std = load(mixture, 2 * width + k)
+        store(means, k, load(mixture, width + k))
+        store(precisions, k, exp(0.0 - log_std) * (1 / _STDS))
+        store(heights, k, (load(mixture, k) - log_std - LOG_SQRT_2PI) * (1 / LOG_2))
+    for k in range(0, 6 * width * (wanted >= SUMS) + 9 * m * m * (wanted >= CURVATURE), LANES):
+        store(out, k, 0.0)
 
-    likelihood = filled(0.0)
+    likelihood, step = 0.0, lanes(zero)
+    negligible = (LOG_NEGLIGIBLE if step == LANES else SINGLE_NEGLIGIBLE) / LOG_2
     for start in range(0, length, TILE):
-        n = min(TILE, length - start)
-        for j in range(0, n, LANES):
-            store(work, _X + j, load_before(values, start + j, length, values[start]))
-            store(work, _WEIGHT + j, load_before(weights, start + j, length, 0.0))
-        if wanted >= SUMS:
-            _densities(n, m, mixture, width, work)
-        else:
-            _density_alone(n, m, mixture, width, work)
+        if stop[0]:
+            return np.nan
+        n, x, w = min(TILE, length - start), at(values, start), at(weights, start)
+        # The terms of a vector of points lie together. Each is in units of the point's highest.
+        peaks = densities = zero
+        for j in range(0, n, step):
+            own, point, peak, density = at(terms, j * used), load(x, j), zero - np.inf, zero
+            for k in range(used):
+                u = (point - means[k]) * precisions[k]
+                joint = heights[k] - u * u
+                peak = larger(peak, joint)
+                store(own, k * step, joint)
+            for k in range(used):
+                below = load(own, k * step) - peak
+                term = if_below(below, negligible, 0.0, exp2(below))
+                density += term
+                store(own, k * step, term)
+            store(inverses, j, density)
+            peaks += load(w, j) * peak
         if wanted & LIKELIHOOD:
-            for j in range(0, n, LANES):
-                rest = log(load(work, _DENSITY + j)) if m > 1 else filled(0.0)
-                likelihood += load(work, _WEIGHT + j) * (load(work, _PEAK + j) + rest)
-        if wanted >= SUMS:
-            for j in range(0, n, LANES):
-                store(work, _DENSITY + j, 1.0 / load(work, _DENSITY + j))
-                store(work, _MIN_STD + j, load_before(log_min_std, start + j, length, 0.0))
-            _add_sums(n, m, width, work, out)
+            for j in range(0, n * (used > 1), step):
+                densities += load(w, j) * log(load(inverses, j))
+            likelihood += total(peaks * LOG_2 + densities)
+        if wanted < SUMS:
+            continue
+
+        for j in range(0, n, step):
+            store(inverses, j, 1.0 / load(inverses, j))
+        for k in range(used):
+            own, mean, precision = at(terms, k * step), means[k], precisions[k]
+            s0 = s1 = s2 = s3 = s4 = min_stds = zero
+            for j in range(0, n, step):
+                share = load(own, j * used) * load(inverses, j) * load(w, j)
+                u = (load(x, j) - mean) * precision
+                first = share * u
+                s0, s1, s2 = s0 + share, s1 + first, s2 + first * u
+                min_stds += share * load(log_min_std, start + j)
+            out[k] += total(s0)
+            out[width + k] += total(s1) * _STDS
+            out[2 * width + k] += total(s2) * _STDS**2
+            out[MIN_STD_ROW * width + k] += total(min_stds)
+            if wanted & HIGHER:
+                for j in range(0, n, step):
+                    responsibility = load(own, j * used) * load(inverses, j)
+                    z = (load(x, j) - mean) * precision * _STDS
+                    third = responsibility * load(w, j) * z * z * z
+                    s3, s4 = s3 + third, s4 + third * z
+                    store(own, j * used, responsibility)
+                    store(distances, j * used + k * step, z)
+                out[3 * width + k] += total(s3)
+                out[4 * width + k] += total(s4)
         if wanted >= CURVATURE:
-            _add_curvature(n, m, width, work, at(out, 6 * width))
-    return float(total(likelihood))
+            _add_curvature(n, used, m, w, work, at(out, 6 * width))
+    return likelihood
 
 
 @inner
-def _densities(n: int, m: int, mixture: Pointer, width: int, work: Pointer) -> None:
-    """Each point's z, its highest log term, and its terms and their sum in units of that."""
-    for k in range(m):
-        z, terms = at(work, _Z + k * TILE), at(work, _Z + (m + k) * TILE)
-        mean, log_std = mixture[width + k], mixture[2 * width + k]
-        height, precision = mixture[k] - log_std - LOG_SQRT_2PI, math.exp(-log_std)
-        for j in range(0, n, LANES):
-            distance = (load(work, _X + j) - mean) * precision
-            joint = height - 0.5 * distance * distance
-            peak = load(work, _PEAK + j) if k else joint
-            store(z, j, distance)
-            store(terms, j, joint)
-            store(work, _PEAK + j, if_below(peak, joint, joint, peak))
-    for k in range(m):
-        terms = at(work, _Z + (m + k) * TILE)
-        for j in range(0, n, LANES):
-            below = load(terms, j) - load(work, _PEAK + j)
-            term = below + 1.0
-            if m > 1:
-                term = if_below(below, LOG_NEGLIGIBLE, 0.0, exp_less(below, 0.0))
-            store(terms, j, term)
-            store(work, _DENSITY + j, term + load(work, _DENSITY + j) if k else term)
-
-
-@inner
-def _density_alone(n: int, m: int, mixture: Pointer, width: int, work: Pointer) -> None:
-    """The highest term is 1. Where it does not matter whose that is, one exp in m is saved."""
-    for k in range(m):
-        mean, log_std = mixture[width + k], mixture[2 * width + k]
-        height, precision = mixture[k] - log_std - LOG_SQRT_2PI, math.exp(-log_std)
-        for j in range(0, n, LANES):
-            distance = (load(work, _X + j) - mean) * precision
-            joint = height - 0.5 * distance * distance
-            peak = load(work, _PEAK + j) if k else joint
-            store(work, _Z + k * TILE + j, if_below(peak, joint, peak, joint))
-            store(work, _PEAK + j, if_below(peak, joint, joint, peak))
-    for k in range(1, m):
-        for j in range(0, n, LANES):
-            below = load(work, _Z + k * TILE + j) - load(work, _PEAK + j)
-            term = if_below(below, LOG_NEGLIGIBLE, 0.0, exp_less(below, 0.0))
-            store(work, _DENSITY + j, term + (load(work, _DENSITY + j) if k > 1 else filled(1.0)))
-
-
-@inner
-def _add_sums(n: int, m: int, width: int, work: Pointer, sums: Pointer) -> None:
-    """It leaves the responsibilities in place of the terms."""
-    for k in range(m):
-        z, terms = at(work, _Z + k * TILE), at(work, _Z + (m + k) * TILE)
-        s0 = s1 = s2 = s3 = s4 = min_stds = filled(0.0)
-        for j in range(0, n, LANES):
-            responsibility = load(terms, j) * load(work, _DENSITY + j)
-            store(terms, j, responsibility)
-            share, distance = responsibility * load(work, _WEIGHT + j), load(z, j)
-            square = distance * distance
-            second = share * square
-            s0 += share
-            s1 += share * distance
-            s2 += second
-            s3 += second * distance
-            s4 += second * square
-            min_stds += share * load(work, _MIN_STD + j)
-        parts = total(s0), total(s1), total(s2), total(s3), total(s4), total(min_stds)
-        for power in range(MIN_STD_ROW + 1):
-            sums[power * width + k] += parts[power]
-
-
-@inner
-def _add_curvature(n: int, m: int, width: int, work: Pointer, outer: Pointer) -> None:
-    z, shares = at(work, _Z), at(work, _Z + m * TILE)
-    for k in range(m):
-        for i in range(k + 1):
-            # The nine sums of r_k r_i times 1, z or z**2 - 1 of each.
-            c00 = c01 = c02 = c10 = c11 = c12 = c20 = c21 = c22 = filled(0.0)
-            for j in range(0, n, LANES):
-                own, b1 = load(z, k * TILE + j), load(z, i * TILE + j)
-                a0 = (
-                    load(shares, k * TILE + j)
-                    * load(shares, i * TILE + j)
-                    * load(work, _WEIGHT + j)
-                )
-                a1 = a0 * own
-                a2, b2 = a1 * own - a0, b1 * b1 - 1.0
-                c00, c01, c02 = c00 + a0, c01 + a0 * b1, c02 + a0 * b2
-                c10, c11, c12 = c10 + a1, c11 + a1 * b1, c12 + a1 * b2
-                c20, c21, c22 = c20 + a2, c21 + a2 * b1, c22 + a2 * b2
-            block = (
-                (total(c00), total(c01), total(c02)),
-                (total(c10), total(c11), total(c12)),
-                (total(c20), total(c21), total(c22)),
-            )
-            for a in range(3):
-                for b in range(3):
-                    outer[(a * width + k) * 3 * width + b * width + i] += block[a][b]
+def _add_curvature(
+    n: int, used: int, m: int, weights: Pointer, work: Pointer, outer: Pointer
+) -> None:
+    """Two components' z are linear in each other, so five moments give their nine products."""
+    means, precisions, shares = work, at(work, padded(m)), at(work, 4 * padded(m) + TILE)
+    distances, zero = at(shares, m * TILE), filled_like(0.0, work)
+    step = lanes(zero)
+    for one in range(used):
+        for other in range(one + 1):
+            # They are taken about the narrower one, where no digits cancel.
+            k, i = (one, other) if precisions[one] > precisions[other] else (other, one)
+            s0 = s1 = s2 = s3 = s4 = zero
+            for j in range(0, n, step):
+                z = load(distances, j * used + k * step)
+                term = load(shares, j * used + k * step) * load(shares, j * used + i * step)
+                term *= load(weights, j)
+                first = term * z
+                second = first * z
+                third = second * z
+                s0, s1, s2, s3, s4 = s0 + term, s1 + first, s2 + second, s3 + third, s4 + third * z
+            m0, m1, m2, m3, m4 = total(s0), total(s1), total(s2), total(s3), total(s4)
+            a, b = precisions[i] / precisions[k], (means[k] - means[i]) * precisions[i] * _STDS
+            n0, n1, n2, n3 = a * m1 + b * m0, a * m2 + b * m1, a * m3 + b * m2, a * m4 + b * m3
+            q0, q1, q2 = a * n1 + b * n0 - m0, a * n2 + b * n1 - m1, a * n3 + b * n2 - m2
+            block = (m0 + 0.0, n0, q0), (m1 + 0.0, n1, q1), (m2 - m0 + 0.0, n2 - n0, q2 - q0)
+            for row in range(3):
+                for column in range(3):
+                    place = (row * m + k) * 3 * m + column * m + i
+                    outer[place] += block[row][column]
                     if i != k:
-                        outer[(b * width + i) * 3 * width + a * width + k] += block[a][b]
+                        outer[(column * m + i) * 3 * m + row * m + k] = outer[place]
+
+
+@inner
+def row_m_step(mixture: Pointer, m: int, sums: Pointer) -> None:
+    width = padded(m)
+    for k in range(0, m, LANES):
+        mass, log_std = larger(load(sums, k), TINY), load(mixture, 2 * width + k)
+        inverse = 1.0 / mass
+        shift, floor = (
+            load(sums, width + k) * inverse,
+            load(sums, MIN_STD_ROW * width + k) * inverse,
+        )
+        ratio = larger(load(sums, 2 * width + k) * inverse - shift * shift, TINY)
+        store(mixture, k, log(mass))
+        store(mixture, width + k, load(mixture, width + k) + shift * exp(log_std))
+        store(mixture, 2 * width + k, larger(log_std + 0.5 * log(ratio), floor))
 
 
 @compiled
@@ -192,89 +216,48 @@ def _e_step(
     first: int,
     last: int,
     work: np.ndarray,
+    stop: np.ndarray,
     grid: Any,
     variable: np.ndarray,
     parameters: np.ndarray,
+    steps: int,
     wanted: int,
     log_likelihood: np.ndarray,
     sums: np.ndarray,
     outer: np.ndarray,
 ) -> None:
+    """After `steps` of EM, which change `parameters` in place."""
     m = parameters.shape[2]
-    mixture = at(work, SCRATCH * (m + 3))
-    out = at(mixture, 3 * m)
+    mixture, out = at(work, 0), at(work, 3 * padded(m))
+    spare = at(out, 6 * padded(m) + padded(9 * m * m))
     for row in range(first, last):
         read_row(parameters, row, mixture)
-        points = points_of(grid, variable[row])
-        log_likelihood[row] = row_e_step(points, mixture, m, wanted, at(work, 0), out)
+        points = copy_points(grid, variable[row], spare, at(stop, 0))
+        for _ in range(steps):
+            row_e_step(points, mixture, m, np.int64(SUMS), out)
+            row_m_step(mixture, m, out)
+            write_row(mixture, parameters, row)
+        log_likelihood[row] = row_e_step(points, mixture, m, wanted, out)
         for power in range(MIN_STD_ROW + 1):
             for k in range(sums.shape[2]):
-                sums[power, row, k] = out[power * m + k]
+                sums[power, row, k] = out[power * padded(m) + k]
         size = outer.shape[1] ** 2
         for place in range(size):
-            at(outer, row * size)[place] = out[6 * m + place]
+            at(outer, row * size)[place] = out[6 * padded(m) + place]
 
 
-def arrays_of(grid: Grid) -> tuple[np.ndarray, ...]:
-    return tuple(table.contiguous().numpy() for table in grid)
-
-
-def e_step(grid: Grid, variable: Tensor, parameters: Tensor, detail: Detail) -> Statistics:
+def e_step(
+    grid: Grid, variable: Tensor, parameters: Tensor, detail: Detail, steps: int = 0
+) -> Statistics:
     """For CPU tensors."""
-    _, rows, m = parameters.shape
-    found, wanted = allocate(parameters, detail), (2 << detail) - 1
-    arguments = arrays_of(grid), variable, parameters, wanted, *found
-    scratch = SCRATCH * (m + 3) + 9 * m * (m + 1)
-    run_rows(_e_step, rows, m * grid.values.shape[1], scratch, *arguments)
+    (_, rows, m), width = parameters.shape, grid.values.shape[1]
+    found, wanted = allocate(parameters, detail), (LIKELIHOOD, CURVATURE - 1, EVERYTHING)[detail]
+    scratch = scratch_for(width, m) + 9 * (m + LANES) ** 2
+    arguments = grid, variable, parameters, steps, wanted, *found
+    run_rows(_e_step, rows, (steps + 1) * m * width, scratch, *arguments)
     return found
 
 
 def em_steps(grid: Grid, variable: Tensor, parameters: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    _, rows, m = parameters.shape
-    result = parameters.clone(memory_format=torch.contiguous_format), parameters.new_empty(rows)
-    cost, scratch = steps * m * grid.values.shape[1], SCRATCH * (m + 3) + 9 * m
-    run_rows(_steps, rows, cost, scratch, arrays_of(grid), variable, steps, *result)
-    return result
-
-
-@compiled
-def _steps(
-    first: int,
-    last: int,
-    work: np.ndarray,
-    grid: Any,
-    variable: np.ndarray,
-    steps: int,
-    parameters: np.ndarray,
-    loss: np.ndarray,
-) -> None:
-    m = parameters.shape[2]
-    mixture = at(work, SCRATCH * (m + 3))
-    sums = at(mixture, 3 * m)
-    for row in range(first, last):
-        read_row(parameters, row, mixture)
-        points = points_of(grid, variable[row])
-        for _ in range(steps):
-            row_e_step(points, mixture, m, np.int64(SUMS), at(work, 0), sums)
-            row_m_step(mixture, m, sums)
-        loss[row] = -row_e_step(points, mixture, m, np.int64(LIKELIHOOD), at(work, 0), sums)
-        write_row(mixture, parameters, row)
-
-
-@inline
-def write_row(mixture: Pointer, parameters: np.ndarray, row: int) -> None:
-    m = parameters.shape[2]
-    for part in range(3):
-        for k in range(m):
-            parameters[part, row, k] = mixture[part * m + k]
-
-
-@inner
-def row_m_step(mixture: Pointer, m: int, sums: Pointer) -> None:
-    for k in range(m):
-        mass, log_std = max(sums[k], TINY), mixture[2 * m + k]
-        shift = sums[m + k] / mass
-        log_ratio = math.log(max(sums[2 * m + k] / mass - shift * shift, TINY))
-        mixture[k] = math.log(mass)
-        mixture[m + k] += shift * math.exp(log_std)
-        mixture[2 * m + k] = max(log_std + 0.5 * log_ratio, sums[MIN_STD_ROW * m + k] / mass)
+    own = parameters.clone(memory_format=torch.contiguous_format)
+    return own, -e_step(grid, variable, own, Detail.LIKELIHOOD, steps).log_likelihood

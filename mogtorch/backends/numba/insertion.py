@@ -1,80 +1,66 @@
-"""`reference.insertion`."""
+"""`reference.insertion`, for one row."""
 
 import math
-from typing import Any
 
-import numpy as np
-from torch import Tensor
-
-from mogtorch.backends.interface import Grid
-from mogtorch.backends.numba.arithmetic import exp_less
-from mogtorch.backends.numba.compiling import compiled, inner, run_rows
-from mogtorch.backends.numba.em import arrays_of, points_of
-from mogtorch.backends.numba.simd import LANES, Pointer, at, if_below, load, load_before, store
+from mogtorch.backends.numba.arithmetic import exp_less, log
+from mogtorch.backends.numba.compiling import inner
+from mogtorch.backends.numba.em import RowPoints, padded
+from mogtorch.backends.numba.simd import LANES, Pointer, any_below, at, larger, load, store
 from mogtorch.backends.reference import insertion
 from mogtorch.backends.reference.em import LOG_NEGLIGIBLE
 from mogtorch.distributions.gaussians import LOG_SQRT_2PI
 
 
-def greedy_insertion(grid: Grid, cells: Tensor, rows: Tensor, smaller: Tensor) -> Tensor:
-    added, width = smaller.new_empty(3, len(rows), 2), cells.shape[1]
-    arguments = arrays_of(grid), cells, rows, smaller, added
-    run_rows(_kernel, len(rows), 8 * width, 2 * (width + 2 * LANES), *arguments)
-    return added
-
-
-@compiled
-def _kernel(
-    first: int,
-    last: int,
-    work: np.ndarray,
-    grid: Any,
-    cells: np.ndarray,
-    rows: np.ndarray,
-    smaller: np.ndarray,
-    added: np.ndarray,
-) -> None:
-    seen, due = at(work, 0), at(work, cells.shape[1] + LANES)
-    for row in range(first, last):
-        values, weights, log_min_std, length = points_of(grid, rows[row])
-        for k in range(smaller.shape[2]):
-            mean, log_std = smaller[1, row, k], smaller[2, row, k]
-            height, precision = smaller[0, row, k] - log_std - LOG_SQRT_2PI, math.exp(-log_std)
-            for j in range(0, length, LANES):
-                z = (load_before(values, j, length, mean) - mean) * precision
-                joint = height - 0.5 * z * z
-                term = exp_less(if_below(joint, LOG_NEGLIGIBLE, LOG_NEGLIGIBLE, joint), 0.0)
-                store(due, j + 1, term + load(due, j + 1) if k else term)
-        seen[0] = due[0] = 0.0
-        for j in range(length):
-            seen[j + 1] = seen[j] + weights[j]
-            due[j + 1] = due[j] + min(due[j + 1] * cells[rows[row], j], insertion.CAP * weights[j])
-        shares = 0.0, insertion.NARROW_SHARE, 0.5
-        for kind in range(2):
-            start, stop, excess = _worst_run(seen, due, length, shares[kind], shares[kind + 1])
-            low, high = values[start], values[stop - 1]
-            added[0, row, kind] = math.log(min(max(excess, insertion.LEAST_WEIGHT), 0.5))
-            added[1, row, kind] = (low + high) / 2
-            added[2, row, kind] = math.log(max((high - low) / 3, math.exp(log_min_std[start])))
-
-
 @inner
-def _worst_run(
-    seen: Pointer, due: Pointer, length: int, above: float, up_to: float
-) -> tuple[int, int, float]:
-    """Among the runs with such a share of the points. `seen` and `due` are running totals."""
-    best, found = 0.0, (0, 1, seen[1] - due[1])
-    size = 1
-    while size <= up_to * length:
-        for start in range(0, length if size > above * length else 0, max(1, size // 2)):
-            stop = min(start + size, length)
-            own, owed = seen[stop] - seen[start], max(due[stop] - due[start], insertion.LEAST_MASS)
-            excess = own - owed
-            if excess * abs(excess) > 2 * owed * best:  # a bound that saves most logarithms
-                deviance = (own * math.log(own / owed) - excess) * (
-                    1 - insertion.LATER * math.log1p(start) - insertion.LONGER * math.log(size)
-                )
-                if deviance > best:
-                    best, found = deviance, (start, stop, excess)
-        size *= 2
-    return found
+def row_insertion(
+    points: RowPoints, cells: Pointer, smaller: Pointer, m: int, work: Pointer, added: Pointer
+) -> None:
+    """`added` gets the two components in turn. `work` is two tables of `length + 3 LANES`."""
+    (values, weights, log_min_std, length), width = points[:4], padded(m)
+    seen, due = at(work, LANES), at(work, length + 3 * LANES)
+    for k in range(m):
+        mean, log_std = smaller[width + k], smaller[2 * width + k]
+        height, precision = smaller[k] - log_std - LOG_SQRT_2PI, math.exp(-log_std)
+        for j in range(0, length, LANES):
+            z = (load(values, j) - mean) * precision
+            term = exp_less(larger(height - 0.5 * z * z, LOG_NEGLIGIBLE), 0.0)
+            store(due, j + 1, term + load(due, j + 1) if k else term)
+    own = owed = seen[0] = due[0] = 0.0
+    for j in range(length):
+        own, owed = own + weights[j], owed + min(due[j + 1] * cells[j], insertion.CAP * weights[j])
+        seen[j + 1], due[j + 1] = own, owed
+
+    # These running totals thin out as the runs grow, so that each run spans `hop` of them.
+    size, count, first = 1, length, (0, 1, seen[1] - due[1])
+    for kind in range(2):
+        best, found = 0.0, first
+        while size <= (0.5 if kind else insertion.NARROW_SHARE) * length:
+            hop, stride = min(size, 2), max(1, size // 2)
+            if size > 2:
+                count = (count + 1) // 2
+                for j in range(count):
+                    seen[j], due[j] = seen[2 * j], due[2 * j]
+            for j in range(count, count + LANES + 2):
+                seen[j], due[j] = own, owed
+            for j in range(0, count, LANES):
+                mass = larger(load(seen, j + hop) - load(seen, j), insertion.LEAST_MASS)
+                expected = larger(load(due, j + hop) - load(due, j), insertion.LEAST_MASS)
+                deviance = mass * log(larger(mass / expected, 1.0)) - larger(mass - expected, 0.0)
+                if any_below(best, deviance):
+                    store(work, 0, deviance)
+                    for run in range(j, min(j + LANES, count)):
+                        if work[run - j] > best:
+                            start = run * stride
+                            handicap = insertion.LATER * math.log(start + 1.0)
+                            score = work[run - j] * (
+                                1 - handicap - insertion.LONGER * math.log(size)
+                            )
+                            if score > best:
+                                excess = seen[run + hop] - seen[run] - (due[run + hop] - due[run])
+                                best, found = score, (start, min(start + size, length), excess)
+            size *= 2
+        start, stop, excess = found
+        low, high = values[start], values[stop - 1]
+        added[3 * kind] = math.log(min(max(excess, insertion.LEAST_WEIGHT), 0.5))
+        added[3 * kind + 1] = (low + high) / 2
+        added[3 * kind + 2] = max(math.log((high - low) / 3), log_min_std[start])

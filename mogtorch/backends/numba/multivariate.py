@@ -30,6 +30,7 @@ def _kernel(
     first: int,
     last: int,
     work: np.ndarray,
+    stop: np.ndarray,
     z: np.ndarray,
     log_min_std: np.ndarray,
     weights: np.ndarray,

@@ -2,26 +2,38 @@
 
 from functools import partial
 
-import numpy as np
-
 from mogtorch.backends.interface import Backend, EStep
-from mogtorch.backends.reference import bins, em, insertion, multivariate, newton, power
+from mogtorch.backends.reference import (
+    components,
+    coreset,
+    em,
+    growth,
+    multivariate,
+    newton,
+    power,
+    samples,
+    scales,
+)
 
 
 def with_e_step(e_step: EStep) -> Backend:
     """The reference stages, on this E-step."""
     return Backend(
+        samples.sort_points,
+        samples.stand_out,
+        samples.without,
+        coreset.coreset,
+        power.best_power,
+        scales.standardize,
         e_step,
         partial(em.em_steps, e_step),
         partial(newton.damped_newton, e_step),
-        insertion.greedy_insertion,
-        power.power_slope,
-        partial(power.log_likelihood, e_step),
-        bins.even_cuts,
-        bins.bin_moments,
-        bins.clumped,
+        partial(growth.grow, e_step),
         multivariate.multivariate_e_step,
-        np.ndarray.sort,
+        partial(power.log_likelihood, e_step),
+        samples.steps_at,
+        components.cdf,
+        components.standard_moments,
     )
 
 

@@ -35,14 +35,11 @@ LONGEST_RUN = 32
 LONG_STEP = 4
 
 
-def survey(cumulative: Tensor, bins: int) -> tuple[Tensor, Tensor]:
-    """Posts at ranks that are closer in the tails: their indices, and each stretch's mass term."""
-    steps = torch.arange(bins + 1, dtype=cumulative.dtype, device=cumulative.device)
-    ranks = torch.sin((steps + OFFSET) * (math.pi / 2 / bins)) ** 2
+def survey(bins: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The ranks of posts that are closer in the tails, and each stretch's mass term."""
+    ranks = np.sin((np.arange(bins + 1) + OFFSET) * (math.pi / 2 / bins)) ** 2
     ranks[0], ranks[-1] = 0.0, 1.0
-    index = torch.searchsorted(cumulative, cumulative[:, -1:] * ranks)
-    index[:, -1] = cumulative.shape[1] - 1
-    return index.clamp_(max=cumulative.shape[1] - 1), ranks.diff() ** MASS_EXPONENT
+    return like.new_tensor(ranks), like.new_tensor(np.diff(ranks) ** MASS_EXPONENT)
 
 
 def even_cuts(values: Tensor, cumulative: Tensor, bins: int, logarithmic: bool) -> Tensor:
@@ -50,7 +47,9 @@ def even_cuts(values: Tensor, cumulative: Tensor, bins: int, logarithmic: bool) 
 
     A stretch gets bins in proportion to `mass**0.3 * width**0.7`.
     """
-    (rows, width), (index, masses) = values.shape, survey(cumulative, bins)
+    (rows, width), (ranks, masses) = values.shape, survey(bins, values)
+    index = torch.searchsorted(cumulative, cumulative[:, -1:] * ranks).clamp_(max=width - 1)
+    index[:, -1] = width - 1
     steps = torch.arange(bins + 1, dtype=values.dtype, device=values.device)
     posts = values.gather(1, index.expand(rows, -1))
     logs = torch.where((posts[:, :1] > 0) & logarithmic, posts, 1.0).log()

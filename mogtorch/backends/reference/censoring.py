@@ -62,7 +62,8 @@ def for_incomplete(backend: Backend, data: Incomplete) -> Backend:
         return _truncated(total, data.window[variable], parameters, detail)
 
     own = with_e_step(e_step)
-    return backend._replace(e_step=e_step, em_steps=own.em_steps, damped_newton=own.damped_newton)
+    stages = "e_step", "em_steps", "damped_newton", "grow"
+    return backend._replace(**{name: getattr(own, name) for name in stages})
 
 
 def interval_e_step(*tables: Tensor, parameters: Tensor, detail: Detail) -> Statistics:

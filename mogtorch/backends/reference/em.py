@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from mogtorch import devices
+from mogtorch import devices, threads
 from mogtorch.backends.interface import MIN_STD_ROW, Detail, EStep, Grid, Statistics, allocate
 from mogtorch.distributions.gaussians import LOG_SQRT_2PI
 
@@ -26,6 +26,7 @@ def e_step(grid: Grid, variable: Tensor, parameters: Tensor, detail: Detail) -> 
     Component k's responsibility for a point y is `p_k f_k(y) / sum_j p_j f_j(y)`, with weights p
     and Gaussian densities f. Only the sums in `Statistics` are kept, a tile of points at a time.
     """
+    threads.check_stop()
     _, rows, m = parameters.shape
     width = grid.values.shape[1]
     tile = devices.tuning(parameters.device).tile
@@ -39,6 +40,7 @@ def e_step(grid: Grid, variable: Tensor, parameters: Tensor, detail: Detail) -> 
         some = slice(first, first + rows_per_tile)
         into = total.log_likelihood[some], total.sums[:, some], total.outer[some]
         for start in range(0, width, points_per_tile):
+            threads.check_stop()
             values, weights, log_min_std = (
                 _rows(table[:, None, start : start + points_per_tile], variable[some])
                 for table in grid[:3]

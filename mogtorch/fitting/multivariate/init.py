@@ -7,9 +7,9 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from mogtorch import devices
+from mogtorch.backends.reference.init import LEAN, SPLIT, WIDE
 from mogtorch.fitting.multivariate.e_step import Mixtures
 from mogtorch.fitting.multivariate.preprocess import TransformedGroups
-from mogtorch.fitting.univariate.init import LEAN, SPLIT, WIDE
 
 # Successive multiples of this spread evenly over 0 to 1, and stand in for random numbers.
 GOLDEN = (math.sqrt(5) - 1) / 2

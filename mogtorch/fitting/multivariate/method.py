@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mogtorch import backends, devices
 from mogtorch.backends.interface import Backend, Stopping
+from mogtorch.backends.reference.growth import FEW_OBSERVATIONS, best_starts
 from mogtorch.distributions.transform import PowerTransform
 from mogtorch.fitting.multivariate.atoms import with_cells
 from mogtorch.fitting.multivariate.diagnostics import misfits, moments_are_off
@@ -25,12 +26,7 @@ from mogtorch.fitting.multivariate.shrinkage import shrunk
 from mogtorch.fitting.notes import Flag
 from mogtorch.fitting.options import Job, Options
 from mogtorch.fitting.selection.rules import penalty
-from mogtorch.fitting.selection.search import (
-    FEW_OBSERVATIONS,
-    SEARCH_NATS,
-    ModelSelection,
-    best_starts,
-)
+from mogtorch.fitting.selection.search import SEARCH_NATS, ModelSelection
 from mogtorch.fitting.status import Outcome
 
 # A chosen mixture goes on until a cycle gains less than this for each observation. It has failed

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from mogtorch import devices
-from mogtorch.backends.reference.power import gaussian_loss
+from mogtorch.backends.reference.power import MAX_STEPS, START, gaussian_loss, logarithm
 from mogtorch.distributions.transform import PowerTransform, box_cox
 from mogtorch.fitting.multivariate.preprocess import Groups
 from mogtorch.fitting.options import Options
-from mogtorch.fitting.preprocess.power import MAX_STEPS, START, logarithm, power_range
+from mogtorch.fitting.preprocess.power import power_range
 
 # Newton's steps converge quadratically, so the error after such a step is far smaller.
 NEWTON_TOLERANCE = 3e-4

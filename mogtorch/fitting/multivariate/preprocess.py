@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mogtorch.backends.reference.scales import FLOOR
 from mogtorch.distributions.gaussians import LOG_SQRT_2PI
 from mogtorch.distributions.transform import PowerTransform
 from mogtorch.fitting.preprocess.atoms import HANDFUL
-from mogtorch.fitting.preprocess.transformed import FLOOR
 from mogtorch.fitting.status import Outcome, judge
 from mogtorch.sources.points import as_counts, sort_values, sorting_order
 

@@ -1,14 +1,19 @@
 """Which values are point masses."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mogtorch.backends.interface import Backend
+from mogtorch.backends.reference import REFERENCE
+from mogtorch.backends.reference.samples import MAX_ATOMS, RATIO
 from mogtorch.fitting.options import Options
 from mogtorch.fitting.preprocess.support import ENOUGH_FOR_A_BOUND
 from mogtorch.sources.points import Points
+from mogtorch.sources.ragged import NOWHERE, Ragged
 
 # A variable is a list of values, and all atoms, if it has at most LONGEST_LIST, seen MANY times on
 # average, and passes the tests of `_is_list`.
@@ -20,15 +25,6 @@ UNSEEN = 0.03
 WALL = 0.25
 # Values that are closer than this share of the span differ by floating-point rounding.
 TWINS = 1e-6
-# Otherwise an atom is RATIO times as frequent as its neighbours, by more than chance allows: its
-# Poisson deviance exceeds EVIDENCE * log(n), a little over BIC's penalty for a place and a mass.
-RATIO = 3
-EVIDENCE = 1.2
-# Among the NEIGHBOURS to each side, a median count up to RARE marks a continuous stretch.
-NEIGHBOURS = 5
-RARE = 2
-# Only the strongest are kept, so that the result stays small.
-MAX_ATOMS = 32
 # Where other atoms give way to a size, one at 0 stays if it has this share. Gaussians would put
 # half of it on the wrong side.
 FREQUENT_ZERO = 0.02
@@ -37,52 +33,106 @@ STRAY_TIES = 0.05
 
 
 def find_atoms(
-    points: Points, occurrences: Tensor, bounds: tuple[Tensor, Tensor], options: Options
+    backend: Backend, occurrences: Ragged, count: Tensor, bounds: Tensor, options: Options
 ) -> Tensor:
-    """A mask of the points that are atoms. A bound is NaN where none was given."""
-    values, occurrences = points.values, occurrences.expand_as(points.values)
-    lower, upper = (bound.unsqueeze(1) for bound in bounds)
-    listed = _is_list(points, occurrences).unsqueeze(1)
-    found = listed | _stand_out(occurrences) | _piled_at_ends(points, occurrences)
-    zero = _zero_at_an_end(points, occurrences, bounds, options)
-    found |= zero
+    """The places of the values that are atoms, `(variables, k)`: increasing, and then `NOWHERE`.
+
+    `count` is each variable's observations. `bounds`, `(variables, 2)`, is NaN where there is none.
+    """
+    if not isinstance(options.atoms, str):
+        return _distinct(_places_of(occurrences, options.atoms))
+    lengths, values = occurrences.lengths.unsqueeze(1), occurrences.ends
+    ends = pad((lengths - 1).clamp(min=0), (1, 0))
+    repeats, total = occurrences.weights_at(ends), occurrences.totals.unsqueeze(1)
+    zero = _zero_at_an_end(values, repeats, count, bounds, options)
+    at_ends = ends.where(zero | _piled(repeats, total, lengths), NOWHERE)
+    found = _distinct(torch.cat([at_ends, backend.stand_out(occurrences)], 1), _lists(occurrences))
     if options.size:  # a size that was asked for needs values to fit
-        frequent = occurrences >= FREQUENT_ZERO * occurrences.sum(1, keepdim=True)
-        kept = torch.zeros_like(found)
-        for atoms in zero & frequent, found:
-            left = ((occurrences > 0) & ~atoms).sum(1, keepdim=True)
-            kept = atoms.where(left >= max(2, options.size), kept)
-        found = kept
+        for fewer in ends.where(zero & (repeats >= FREQUENT_ZERO * total), NOWHERE), ends + NOWHERE:
+            crowded = lengths - (found < lengths).sum(1, keepdim=True) < max(2, options.size)
+            found = _distinct(found.masked_fill(crowded, NOWHERE), fewer.where(crowded, NOWHERE))
     if options.power is not None:
-        found |= (values == lower) | (values == upper)
+        on_bound = (values.unsqueeze(2) == bounds.unsqueeze(1)).any(2) & (lengths > 0)
+        found = _distinct(found, ends.where(on_bound, NOWHERE)) if bool(on_bound.any()) else found
+    return found
+
+
+def atom_mask(points: Points, occurrences: Tensor, bounds: Tensor, options: Options) -> Tensor:
+    """The same for padded points, as a mask of them."""
+    counted, width = Ragged.of(points._replace(weights=occurrences)), points.values.shape[1]
+    places = find_atoms(REFERENCE, counted, points.totals, bounds, options).clamp(max=width)
+    return places.new_zeros(len(places), width + 1).scatter_(1, places, 1)[:, :width] > 0
+
+
+def _distinct(*tables: Tensor) -> Tensor:
+    """Each row's places once and in order, without the columns that no row uses."""
+    places = torch.cat(tables, 1)
+    places = places[:, (places < NOWHERE).any(0)]
+    if places.shape[1] < 2:
+        return places
+    places = places.sort(1).values
+    places[:, 1:].masked_fill_(places[:, 1:] == places[:, :-1], NOWHERE)
+    places = places.sort(1).values
+    return places[:, (places < NOWHERE).any(0)]
+
+
+def _places_of(points: Ragged, atoms: Sequence[float]) -> Tensor:
+    listed = points.values.new_tensor(atoms)
+    # The user's 0.1 also means the nearest float32, which is what such data holds.
+    listed = torch.cat([listed, listed.float().double()])
+    found = points.starts.new_empty(len(points.starts), len(listed))
+    for (values, _, lengths), run in points.tiles() if atoms else ():
+        places = torch.searchsorted(values.contiguous(), listed.repeat(len(values), 1))
+        hit = values.gather(1, places.clamp(max=values.shape[1] - 1)) == listed
+        found[run] = places.where(hit & (lengths > 0).unsqueeze(1), NOWHERE)
     return found
 
 
 def _zero_at_an_end(
-    points: Points, occurrences: Tensor, bounds: tuple[Tensor, Tensor], options: Options
+    ends: Tensor, repeats: Tensor, count: Tensor, bounds: Tensor, options: Options
 ) -> Tensor:
     """No power reaches its own bound, so a value there can only be an atom.
 
     The bound 0 is our guess and not the user's, and it takes a repeat or many values to confirm it.
     """
-    lower, upper = (bound.unsqueeze(1) for bound in bounds)
-    zero = (points.values == 0) & (options.power is not None)
-    least, most = zero[:, :1], zero[:, -1:]
-    repeated = least & (occurrences[:, :1] > 1) & ~lower.isfinite() & ~upper.isfinite()
-    plain = (points.totals >= ENOUGH_FOR_A_BOUND).unsqueeze(1) & options.infers_bounds
-    return zero & (repeated | plain & (least & lower.isnan() | most & upper.isnan()))
+    zero = (ends == 0) & (repeats > 0) & (options.power is not None)
+    repeated = pad((repeats[:, :1] > 1) & ~bounds.isfinite().any(1, keepdim=True), (0, 1))
+    plain = (count >= ENOUGH_FOR_A_BOUND).unsqueeze(1) & options.infers_bounds
+    return zero & (repeated | plain & bounds.isnan())
 
 
-def _is_list(points: Points, occurrences: Tensor) -> Tensor:
+def _piled(repeats: Tensor, total: Tensor, lengths: Tensor) -> Tensor:
+    """A cap or a floor: the greatest or least value, if it repeats where others hardly do."""
+    others = lengths - 2
+    stray = total - repeats.sum(1, keepdim=True) - others
+    return (repeats >= RATIO) & (others >= ENOUGH_FOR_A_BOUND) & (stray <= STRAY_TIES * others)
+
+
+def _lists(occurrences: Ragged) -> Tensor:
+    """All the places of each variable that is a list of values."""
+    lengths = occurrences.lengths
+    short = (lengths <= LONGEST_LIST) & (occurrences.totals >= MANY * lengths) & (lengths > 0)
+    listed = torch.zeros_like(lengths)
+    if len(rows := short.nonzero().squeeze(1)):
+        listed[rows] = lengths[rows] * _is_list(occurrences.take(rows).padded())
+    return first_places(listed)
+
+
+def first_places(lengths: Tensor) -> Tensor:
+    """0, 1, ... up to each length, and then `NOWHERE`."""
+    places = torch.arange(int(lengths.max()), device=lengths.device)
+    return places.where(places < lengths.unsqueeze(1), NOWHERE)
+
+
+def _is_list(occurrences: Points) -> Tensor:
     """Whether a variable is confined to the values that were seen.
 
     New values must be rare, and it must not look like a smooth hill that was rounded. That fills
     every step between frequent values, and has rare values in both tails.
     """
-    lengths, counts = points.lengths, occurrences[:, :LONGEST_LIST]
-    if bool((lengths > LONGEST_LIST).all()):
-        return lengths < 0
-    values, total, most = points.values[:, :LONGEST_LIST], counts.sum(1), counts.amax(1)
+    values, counts, lengths = occurrences
+    counts = counts.expand_as(values)
+    total, most = counts.sum(1), counts.amax(1)
     gaps, span = pad(values.diff(dim=1), (0, 1)), values[:, -1] - values[:, 0]
     steps = gaps.where(gaps > TWINS * span.unsqueeze(1), math.inf).sort(1).values
     step = steps.gather(1, steps.isfinite().sum(1, keepdim=True) // 4)  # the lower quartile
@@ -97,42 +147,4 @@ def _is_list(points: Points, occurrences: Tensor) -> Tensor:
     none_rare = (counts >= MANY).sum(1) == lengths
     short = (lengths <= FEW_VALUES) | ((lengths <= HANDFUL) & (has_wall | none_rare))
     even = none_rare & has_wall & (lengths <= MAX_ATOMS) & (total >= VERY_MANY * lengths)
-    listed = (lengths <= LONGEST_LIST) & (total >= MANY * lengths)
-    return listed & complete & (short | has_holes | even)
-
-
-def _piled_at_ends(points: Points, occurrences: Tensor) -> Tensor:
-    """A cap or a floor: the greatest or least value, if it repeats where others hardly do."""
-    ends = pad((points.lengths - 1).clamp(min=0).unsqueeze(1), (1, 0))
-    counts, others = occurrences.gather(1, ends), (points.lengths - 2).unsqueeze(1)
-    repeats = occurrences.sum(1, keepdim=True) - counts.sum(1, keepdim=True) - others
-    piled = (counts >= RATIO) & (others >= ENOUGH_FOR_A_BOUND) & (repeats <= STRAY_TIES * others)
-    return torch.zeros_like(occurrences, dtype=torch.bool).scatter_(1, ends, piled)
-
-
-def _stand_out(occurrences: Tensor) -> Tensor:
-    """The values that repeat far more than their neighbours.
-
-    In rounded data both adjacent values must be far rarer, which spares the top of a steep hill.
-    In a continuous stretch the rare values decide, so that adjacent atoms do not hide each other.
-    """
-    row, place = (occurrences >= RATIO).nonzero(as_tuple=True)
-    if len(row) == 0:
-        return torch.zeros_like(occurrences, dtype=torch.bool)
-    count = occurrences[row, place]
-    reach = torch.arange(2 * NEIGHBOURS + 1, device=row.device)
-    padded = pad(occurrences, (NEIGHBOURS, NEIGHBOURS))
-    around = padded[row.unsqueeze(1), place.unsqueeze(1) + reach]
-    adjacent = torch.maximum(around[:, NEIGHBOURS - 1], around[:, NEIGHBOURS + 1])
-    around = torch.where((around == 0) | (reach == NEIGHBOURS), torch.nan, around)
-    background = around.clamp(max=2 * RARE).nanmean(1)
-    median = around.nanmedian(1).values
-    usual = torch.where(median <= RARE, background, adjacent.maximum(median)).clamp(min=1)
-    deviance = count * (count / usual).log() - (count - usual)
-    passed = (count >= RATIO * usual) & (deviance > EVIDENCE * occurrences.sum(1).log()[row])
-
-    strength = torch.zeros_like(occurrences)
-    strength[row, place] = torch.where(passed, deviance, 0.0)
-    if strength.shape[1] <= MAX_ATOMS:
-        return strength > 0
-    return strength > strength.topk(MAX_ATOMS + 1, 1).values[:, -1:]
+    return complete & (short | has_holes | even)

@@ -1,7 +1,6 @@
 """What the method reads of a block: a coreset to iterate on, and the full data to check with."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -12,7 +11,7 @@ from mogtorch.fitting.estimates import Estimates
 from mogtorch.fitting.preprocess.coreset import Coreset
 from mogtorch.fitting.preprocess.likelihood import Observed
 from mogtorch.sources.discretized import Curve
-from mogtorch.sources.points import Points
+from mogtorch.sources.ragged import Ragged
 
 
 class Data(ABC):
@@ -44,8 +43,8 @@ class Data(ABC):
     def coreset(self, rows: Tensor, resolution: int, logarithmic: bool) -> Coreset: ...
 
     @abstractmethod
-    def full_data(self, rows: Tensor, resolution: int) -> Iterator[tuple[Points, slice]]:
-        """Points to check a coreset with, in parts, each with the stretch of `rows` it covers."""
+    def full_data(self, rows: Tensor, resolution: int) -> Ragged:
+        """Points to check a coreset with."""
 
     def sketched(self) -> Observed | None:
         """For censored or truncated samples: every variable, finely enough to draw its CDF."""
@@ -53,8 +52,9 @@ class Data(ABC):
 
     def loss(self, backend: Backend, rows: Tensor, resolution: int, found: Estimates) -> Tensor:
         """The cross entropy of the continuous parts that were `found`, on the full data."""
-        parts = self.full_data(rows, resolution)
-        return torch.cat([_loss_on(backend, points, found.take(at)) for points, at in parts])
+        points, (weights, means, stds, transform) = self.full_data(rows, resolution), found.mixtures
+        parameters = torch.stack([safe_log(weights), means, stds.log()])
+        return -backend.log_likelihood(points, transform, parameters) / points.totals
 
     @abstractmethod
     def curve(self, points: int) -> Curve:
@@ -63,10 +63,3 @@ class Data(ABC):
     @abstractmethod
     def curve_near(self, ranks: Tensor) -> Curve:
         """Points on the same CDFs that show any gap from a fit near the `(variables, k)` ranks."""
-
-
-def _loss_on(backend: Backend, points: Points, found: Estimates) -> Tensor:
-    """The cross entropy of each variable's continuous part on `points`, in original units."""
-    parameters = torch.stack([safe_log(found.weights), found.means, found.stds.log()])
-    transform = torch.stack(found.transform.parameters)
-    return -backend.log_likelihood(points, transform, parameters) / points.totals

@@ -1,7 +1,6 @@
 """From distributions, assessments and histograms to a block's data, and back to a result."""
 
 import math
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -15,11 +14,12 @@ from mogtorch.fitting.options import Options, Tradeoff, or_infinite
 from mogtorch.fitting.preprocess.atoms import HANDFUL
 from mogtorch.fitting.preprocess.coreset import COARSEST, Coreset
 from mogtorch.fitting.preprocess.data import Data
-from mogtorch.fitting.preprocess.samples import Preprocessed, SampleData
+from mogtorch.fitting.preprocess.samples import SampleData
 from mogtorch.fitting.status import Outcome
 from mogtorch.sources.discretized import Curve, Discretized
 from mogtorch.sources.panels import LOG_NOTHING, Panels
 from mogtorch.sources.points import Points, compact, half_steps
+from mogtorch.sources.ragged import Ragged
 
 # A distribution counts as a sample this large, which sets the effort and the tolerance of the
 # search; the second is for a fixed size. An assessment of far tails counts as a larger one.
@@ -58,8 +58,8 @@ class PanelData(Data):
         gaps = pad(points.values.diff(dim=1), (1, 1))
         return Coreset(points, (gaps[:, 1:] + gaps[:, :-1]) / 2, rows < 0)
 
-    def full_data(self, rows: Tensor, resolution: int) -> Iterator[tuple[Points, slice]]:
-        yield self._points(rows, 2 * resolution // COARSEST), slice(None)
+    def full_data(self, rows: Tensor, resolution: int) -> Ragged:
+        return Ragged.of(self._points(rows, 2 * resolution // COARSEST))
 
     def curve(self, points: int) -> Curve:
         return Curve(*self.panels.curve(max(1, points // 16)))
@@ -177,7 +177,7 @@ def _discrete_data(
     )
     atoms = Atoms(*compact(values, masses, is_atom)[:2])
     before = without_components(outcome, count, atoms, *bounds, options.max_size)
-    return SampleData([Preprocessed(compact(values, masses * count.unsqueeze(1), rest), before)])
+    return SampleData(Ragged.of(compact(values, masses * count.unsqueeze(1), rest)), before)
 
 
 def _merged(atoms: Atoms) -> Atoms:

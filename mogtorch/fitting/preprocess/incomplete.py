@@ -17,9 +17,10 @@ from mogtorch.distributions.gaussians import Gaussians
 from mogtorch.distributions.mixed import Atoms
 from mogtorch.fitting.estimates import Estimates, without_components
 from mogtorch.fitting.options import Options, or_infinite
+from mogtorch.fitting.preprocess.atoms import atom_mask
 from mogtorch.fitting.preprocess.coreset import COARSEST, Coreset, make_coreset
 from mogtorch.fitting.preprocess.likelihood import Observed, observed_loss
-from mogtorch.fitting.preprocess.samples import Preprocessed, SampleData, atom_mask
+from mogtorch.fitting.preprocess.samples import SampleData, as_ragged
 from mogtorch.fitting.preprocess.support import ENOUGH_FOR_A_BOUND
 from mogtorch.fitting.status import Outcome, judge
 from mogtorch.sources.points import (
@@ -28,9 +29,9 @@ from mogtorch.sources.points import (
     as_counts,
     compact,
     pack,
-    sort_points,
     sort_values,
 )
+from mogtorch.sources.ragged import Ragged
 
 # An interval's probability is smoother than a density, so its coreset has this many times fewer.
 SMOOTHER = 4
@@ -107,7 +108,7 @@ def _before_rounding(exact: Tensor, limit: Tensor) -> Tensor:
 
 
 class IncompleteData(SampleData):
-    """Its tile has the points that stand in. An interval has no atom inside, unless listed."""
+    """Its points only stand in for the data. An interval has no atom inside, unless listed."""
 
     def __init__(self, rows: Rows, options: Options, backend: Backend) -> None:
         rows = Rows(*map(Tensor.detach, rows))
@@ -117,12 +118,12 @@ class IncompleteData(SampleData):
             return _sorted(values.where(chosen, math.nan), rows, backend)
 
         exact, occurrences = points(rows.values, ~censored)
-        is_atom = atom_mask(exact, occurrences, (rows.bounds[:, 0], rows.bounds[:, 1]), options)
+        is_atom = atom_mask(exact, occurrences, rows.bounds, options)
         atoms, kept = (
             Atoms(count.new_zeros(len(count), 0), count.new_zeros(len(count), 0)),
             rows.weights > 0,
         )
-        if is_atom is not None:
+        if bool(is_atom.any()):
             present = exact.weights > 0
             is_atom &= present & ~(_covered(exact.values, rows) & (options.atoms == "auto"))
             is_atom &= (present & ~is_atom).sum(1, keepdim=True) > 1
@@ -160,7 +161,7 @@ class IncompleteData(SampleData):
         found = without_components(
             outcome, count, atoms, rows.bounds[:, 0], rows.bounds[:, 1], options.max_size
         )
-        super().__init__([Preprocessed(standing, found)], backend)
+        super().__init__(Ragged.of(standing), found, backend)
         # The sample's own moments are not the population's, so they judge nothing.
         self.sample_size, self.heaped = torch.full_like(count, math.nan), count < 0
         ends = SMOOTHER * self.left.lengths.maximum(self.right.lengths)
@@ -203,8 +204,10 @@ def _sorted(values: Tensor, rows: Rows, backend: Backend) -> tuple[Points, Tenso
     lengths, (values, weights, occurrences) = pack(present, values, rows.weights, rows.occurrences)
     values = values.where(weights > 0, math.nan)
     if bool((weights.sum(1) == lengths).all()) and bool((weights <= 1).all()):
-        return sort_points(values, None, backend.sort_rows)
-    return sort_points(values, weights, backend.sort_rows, occurrences)
+        points = backend.sort_points(as_ragged(values, None), None)[0].padded()
+        return points, points.weights
+    found, counted = backend.sort_points(as_ragged(values, weights), occurrences.flatten())
+    return found.padded(), counted.padded().weights
 
 
 def _covered(values: Tensor, rows: Rows) -> Tensor:

@@ -1,14 +1,12 @@
-"""Which variables can take a power, and the search for the power of equation 9."""
+"""Which powers each variable can take."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mogtorch.backends.interface import Backend
-from mogtorch.distributions.transform import PowerTransform
+from mogtorch.backends.reference.power import logarithm
 from mogtorch.fitting.options import AUTO_POWERS, Options
 from mogtorch.sources.points import Points, mean_and_std
 
@@ -27,11 +25,6 @@ LIGHTER_SHARES = (0.04, 0.09, 0.2, 0.4)
 POLE_DISTANCE = 10.0
 # Signed values take a power if their skewness is this many standard errors, and this large.
 SKEW_EVIDENCE, LEAST_SKEW = 2.5, 0.3
-START = 0.3
-MAX_STEPS = 60
-FIRST_STEP = 0.05
-# Secant steps converge faster than linearly, so the error after such a step is far smaller.
-STEP_TOLERANCE = 1e-7
 
 
 class PowerRange(NamedTuple):
@@ -121,72 +114,3 @@ def lighter_powers(power: Tensor) -> Tensor:
     power = power.unsqueeze(1)
     steps = ((1 - power).abs() * power.new_tensor(LIGHTER_SHARES) / POWER_STEP).ceil()
     return ((power / POWER_STEP).round() + steps * (1 - power).sign()) * POWER_STEP
-
-
-def fit_transform(
-    backend: Backend, values: Tensor, weights: Tensor, allowed: PowerRange
-) -> PowerTransform:
-    """The transform that brings each row of weighted points, `(rows, n)`, closest to one Gaussian.
-
-    Its power minimises equation 9, `log Var[t(X)] / 2 - (power - 1) E[log X]`, within `allowed`.
-    """
-    unit = (weights * values.abs()).sum(1).where(allowed.scaled, 1.0)
-    log_x, signed = logarithm(values / unit.unsqueeze(1), allowed.origin, allowed.upper)
-    log_scale = (weights * log_x).sum(1, keepdim=True) * ~signed
-    log_x = log_x - log_scale
-
-    def gradient(power: Tensor, rows: Tensor) -> Tensor:
-        return backend.power_slope(log_x, weights, signed[:, 0], rows, power)
-
-    power = allowed.low
-    if not bool((allowed.low == allowed.high).all()):
-        curvature = 1.5 * (weights * log_x**2).sum(1)  # exact at the optimum, for a lognormal
-        start = torch.full_like(power, START).masked_fill(signed[:, 0], 1.0)
-        # Far from 0, a wide variable's loss is nearly linear, and tells little of the optimum.
-        start = start.where(signed[:, 0], start / curvature.sqrt().clamp(min=1))
-        power = line_search(gradient, start, curvature, allowed.low, allowed.high)
-    return PowerTransform(power, log_scale.squeeze(1).exp() * unit, allowed.origin, allowed.upper)
-
-
-def logarithm(values: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-    """The logarithm that the power acts on, and whether it is Yeo-Johnson's signed one."""
-    ones = torch.ones_like(lower).unsqueeze(1)
-    transform = PowerTransform(ones, ones, lower.unsqueeze(1), upper.unsqueeze(1))
-    return transform.log_ratio(values)[0] * transform.direction, transform.is_signed
-
-
-def line_search(
-    gradient_at: Callable[[Tensor, Tensor], Tensor],
-    start: Tensor,
-    curvature: Tensor | None,
-    low: Tensor,
-    high: Tensor,
-) -> Tensor:
-    """A minimum from `low` to `high` for each row, given the gradient at some powers and rows.
-
-    A quasi-Newton descent, kept inside a shrinking bracket.
-    """
-    power = start.clamp(low, high)
-    index = torch.arange(len(power), device=power.device)
-    gradient = gradient_at(power, index)
-    curvature = gradient.abs().clamp(min=1e-300) / FIRST_STEP if curvature is None else curvature
-    untried_low = untried_high = index >= 0
-    result = power.clone()
-    for _ in range(MAX_STEPS):
-        rising = gradient > 0
-        low, high = torch.where(rising, low, power), torch.where(rising, power, high)
-        untried_low, untried_high = untried_low & rising, untried_high & ~rising
-        target = (power - gradient / curvature).clamp(low, high)
-        tried = ((target == low) & ~untried_low) | ((target == high) & ~untried_high)
-        target = torch.where((tried & (target != power)) | target.isnan(), (low + high) / 2, target)
-        result.index_copy_(0, index, target)
-        going = ((target - power).abs() > STEP_TOLERANCE).nonzero().squeeze(1)
-        if len(going) == 0:
-            break
-        index, low, high = index[going], low[going], high[going]
-        untried_low, untried_high = untried_low[going], untried_high[going]
-        power, gradient, target = power[going], gradient[going], target[going]
-        new_gradient = gradient_at(target, index)
-        curvature = ((new_gradient - gradient) / (target - power)).abs()
-        power, gradient = target, new_gradient
-    return result

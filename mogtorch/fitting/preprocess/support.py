@@ -8,7 +8,7 @@ from torch import Tensor
 from mogtorch.distributions.gaussians import Gaussians
 from mogtorch.fitting.estimates import Estimates
 from mogtorch.fitting.notes import Flag
-from mogtorch.sources.points import Points
+from mogtorch.sources.ragged import Ragged
 
 # With fewer observations, that all have one sign says little.
 ENOUGH_FOR_A_BOUND = 20
@@ -20,25 +20,23 @@ NEAR = 0.5
 HARMLESS_LEAK = 1e-4
 
 
-def inferred_bounds(
-    whole: Points, rest: Points, bounds: tuple[Tensor, Tensor]
-) -> tuple[Tensor, Tensor]:
-    """`bounds` with some of their NaN filled in. `rest` is `whole` without its atoms.
+def inferred_bounds(ends: Tensor, count: Tensor, rest: Ragged, given: Tensor) -> Tensor:
+    """The `given` bounds, `(variables, 2)`, with some of their NaN filled in.
+
+    The whole sample has these `ends` and this `count`, and `rest` is what its atoms leave.
 
     An atom at an end is a bound there, unless it lies across 0 from the rest, as a code such as -9
     does. Otherwise `rest` has the bound 0 if it has one sign. That leaves out a 0 that is no atom,
     which no power could take.
     """
     # Negated, the upper side is a lower one.
-    sign = whole.values.new_tensor([1.0, -1.0])
-    outer, inner = (own.values[:, [0, -1]] * sign for own in (whole, rest))
+    sign = ends.new_tensor([1.0, -1.0])
+    outer, inner = ends * sign, rest.ends * sign
     zero = torch.zeros_like(outer).where(inner > 0, math.nan)
     near = (outer < inner) & (inner - outer <= NEAR * -inner.sum(1, keepdim=True))
     near &= (outer >= 0) | (inner <= 0)
-    enough = ((whole.totals >= ENOUGH_FOR_A_BOUND) & (rest.lengths > 0)).unsqueeze(1)
-    given = torch.stack(bounds, 1)
-    lower, upper = (outer.where(near, zero) * sign + 0.0).where(enough & given.isnan(), given).T
-    return lower, upper
+    enough = ((count >= ENOUGH_FOR_A_BOUND) & (rest.lengths > 0)).unsqueeze(1)
+    return (outer.where(near, zero) * sign + 0.0).where(enough & given.isnan(), given)
 
 
 def without_idle_bounds(found: Estimates) -> Estimates:

@@ -1,52 +1,43 @@
 """The scales on which a variable can be fitted: its own, and a power's."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from mogtorch.backends.interface import Backend, Grid
+from mogtorch.backends.interface import Backend, Grid, Mixtures
 from mogtorch.backends.reference.censoring import Incomplete
 from mogtorch.distributions.transform import PowerTransform
-from mogtorch.fitting.components import Components
 from mogtorch.fitting.preprocess.coreset import Coreset
 from mogtorch.fitting.preprocess.likelihood import Observed, images
-from mogtorch.fitting.preprocess.power import PowerRange, fit_transform, lighter_powers
-from mogtorch.sources.points import mean_and_std
+from mogtorch.fitting.preprocess.power import PowerRange, lighter_powers
 
-# The smallest std, in units of the local spacing of the values. Any lower, and a component can
-# sit on one value of rounded data; any higher costs accuracy.
-FLOOR = 0.5
-# A bin's probability cannot grow without end as a density can, so it has this share of that floor.
+# A bin's probability cannot grow without end as a density can, so it has this share of a floor.
 BIN_FLOOR = 0.25
-# Nor is a std below this share of its mean, where a double runs out of digits.
-MIN_RELATIVE_STD = 1e-15
-# Nor below this share of the variable's std, where fourth powers would overflow.
-MIN_STD = 1e-60
 
 
 class TransformedData(NamedTuple):
     """A row for each pair of a variable and a scale to try: its own, or a power's.
 
-    The grid is standardised by `centre` and `spread`, and its weights sum to 1. Adding `offset` to
-    a loss on it gives the loss in original units. `cells` is the stretch of the axis that each
-    point stands for, and `lumped` marks the points that stand for several values.
+    `transforms`, `(4, rows)`, has the arguments of a `PowerTransform`. The fields from `grid` to
+    `offset` are those of `Standardized`.
     """
 
     variable: Tensor
-    transform: PowerTransform
+    transforms: Tensor
     grid: Grid
     cells: Tensor
     lumped: Tensor
-    cumulative: Tensor
     centre: Tensor
     spread: Tensor
     offset: Tensor
     count: Tensor  # type: ignore[assignment]  # hides tuple.count
     incomplete: Incomplete | None = None
+
+    @property
+    def transform(self) -> PowerTransform:
+        return PowerTransform(*self.transforms)
 
 
 def transform_data(
@@ -61,60 +52,20 @@ def transform_data(
     A variable that can take a power gets its own scale too only if `both`, and lighter powers
     if it is marked `strict`.
     """
-    (values, counts, lengths), widths = coreset[:2]
-    count = counts.sum(1)
-    weights = counts / count.unsqueeze(1)
-    can = allowed.low <= allowed.high
+    points, can = coreset.points, allowed.low <= allowed.high
     powered, plain = can.nonzero().squeeze(1), (~can | both).nonzero().squeeze(1)
-    power = fit_transform(backend, values[powered], weights[powered], allowed.take(powered))
+    lower, upper, origin, low, high, scaled = allowed
+    limits = torch.stack([origin, upper, low, high, scaled])[:, powered]
+    powers = torch.cat([backend.best_power(points, powered, limits), limits[:2]])
     if strict is not None and len(again := strict[powered].nonzero().squeeze(1)):
-        lighter = lighter_powers(power.power[again]).clamp(
-            *(x[powered[again], None] for x in allowed[3:5])
-        )
-        rows = torch.cat(
-            [
-                torch.arange(len(powered), device=again.device),
-                again.repeat_interleave(lighter.shape[1]),
-            ]
-        )
-        powers = torch.cat([power.power, lighter.flatten()])
-        powered, power = powered[rows], power.take(rows).with_power(powers)
-    variable = torch.cat([plain, powered])
-    identity = (count + math.nan, torch.ones_like(count), allowed.lower, allowed.upper)
-    pairs = zip(identity, power.parameters, strict=True)
-    transform = PowerTransform(*(torch.cat([own[plain], other]) for own, other in pairs))
-    columns = power.map(lambda part: part.unsqueeze(1))
-    y, log_slope = columns.with_log_slope(values[powered])
-    steps, stretch = _spacing(values, counts, lengths), log_slope.exp()
-    # Under a power, no step spans more than a unit of log x: near a bound the slope overstates it,
-    # and a wider component on a lone outlier would inflate the mean.
-    unit = columns.log_ratio(values[powered])[1].neg().exp()
-    steps = torch.cat([steps[plain], steps[powered].minimum(unit) * stretch])
-    widths = torch.cat([widths[plain], widths[powered] * stretch])
-    log_slope = pad((weights[powered] * log_slope).sum(1), (len(plain), 0))
-
-    weights, lengths = weights[variable], lengths[variable]
-    y, cumulative = torch.cat([values[plain], y]), weights.cumsum(1)
-    # The centre is the median: about the mean, one huge outlier would leave the rest no digits.
-    centre = y.gather(1, torch.searchsorted(cumulative, cumulative[:, -1:] * 0.49)).squeeze(1)
-    spread = mean_and_std(y, weights)[1]
-    z = (y - centre.unsqueeze(1)).div_(spread.unsqueeze(1))
-    widths /= spread.unsqueeze(1)
-    rounding = (y / spread.unsqueeze(1)).abs_().mul_(MIN_RELATIVE_STD).clamp_(min=MIN_STD)
-    floors = (FLOOR * steps / spread.unsqueeze(1)).maximum(widths).maximum(rounding)
-    gaps = pad(z.diff(dim=1), (1, 1))
-    data = TransformedData(
-        variable=variable,
-        transform=transform,
-        grid=Grid(z, weights, floors.log_(), lengths),
-        cells=torch.where(widths > 0, widths, (gaps[:, 1:] + gaps[:, :-1]) / 2),
-        lumped=widths > 0,
-        cumulative=cumulative,
-        centre=centre,
-        spread=spread,
-        offset=spread.log() - log_slope,
-        count=count[variable],
-    )
+        lighter = lighter_powers(powers[0, again]).clamp(*limits[2:4, again, None])
+        again = again.repeat_interleave(lighter.shape[1])
+        more = torch.cat([lighter.view(1, -1), powers[1:, again]])
+        powered, powers = torch.cat([powered, powered[again]]), torch.cat([powers, more], 1)
+    identity = torch.stack([lower + math.nan, torch.ones_like(lower), lower, upper])
+    variable, transforms = torch.cat([plain, powered]), torch.cat([identity[:, plain], powers], 1)
+    scales = backend.standardize(points, coreset.widths, variable, transforms)
+    data = TransformedData(variable, transforms, *scales, points.totals[variable])
     return data if coreset.observed is None else _with_observed(data, coreset.observed)
 
 
@@ -146,40 +97,9 @@ def _with_observed(data: TransformedData, observed: Observed) -> TransformedData
     return data._replace(offset=offset, incomplete=incomplete)
 
 
-def components_of(data: TransformedData, rows: Tensor, parameters: Tensor) -> Components:
+def mixtures_of(data: TransformedData, rows: Tensor, parameters: Tensor) -> Mixtures:
     """Mixtures on some rows' grids, as distributions in original units."""
     log_weights, means, log_stds = parameters
     centre, spread = data.centre[rows].unsqueeze(1), data.spread[rows].unsqueeze(1)
     means, stds = centre + spread * means, spread * log_stds.exp()
-    return Components(log_weights.softmax(1), means, stds, data.transform.take(rows))
-
-
-def _spacing(values: Tensor, counts: Tensor, lengths: Tensor) -> Tensor:
-    """The local step between values: the gap in the tightest run of three that holds each.
-
-    That is the rounding step of rounded data. It ignores the gap between two clusters, and a few
-    values that are close by chance do not shrink it.
-    """
-    used = torch.arange(values.shape[1], device=values.device) < lengths.unsqueeze(1)
-    gaps = values.diff(dim=1)
-    left, right = gaps[:, :-1], gaps[:, 1:]
-    mean, wider = (
-        _sliding(pad(gap.where(used[:, 2:], math.inf), (2, 2), value=math.inf), 3, torch.minimum)
-        for gap in ((left + right) / 2, torch.maximum(left, right))
-    )
-    # A repeated value is rounded, and the narrower gap may only lead to its floating-point twin.
-    spacing = torch.where(counts > 1.5, wider, mean).minimum(values[:, -1:] - values[:, :1])
-    spacing = spacing.where(used, 0.0)
-    # One odd value among rounded ones makes a dip three values long. Fill it.
-    spacing = _sliding(_sliding(pad(spacing, (3, 3)), 4, torch.maximum), 4, torch.minimum)
-    # A lone outlier earns a wide component, but a far value that keeps repeating is a narrow one.
-    beside = pad(spacing, (1, 1))
-    beside = torch.maximum(beside[:, 2:], beside[:, :-2])
-    return torch.minimum(spacing, torch.maximum(beside, spacing / counts.clamp(min=1) ** 2))
-
-
-def _sliding(table: Tensor, span: int, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-    """The least or greatest of each run of `span` entries along the rows."""
-    for _ in range(span - 1):
-        table = combine(table[:, 1:], table[:, :-1])
-    return table
+    return Mixtures(log_weights.softmax(1), means, stds, data.transforms[:, rows])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mogtorch.fitting.components import Components
+from mogtorch.backends.interface import Backend, Mixtures
 from mogtorch.sources.points import Points, mean_and_std
 
 # A mean may be off by one standard error, or by this many stds. A std may be off by this factor.
@@ -45,15 +45,15 @@ class Sample(NamedTuple):
         return Sample(*(table[rows] for table in self))
 
 
-def disagreement(fitted: Components, sample: Sample) -> tuple[Tensor, Tensor]:
+def disagreement(backend: Backend, fitted: Mixtures, sample: Sample) -> tuple[Tensor, Tensor]:
     """The larger miss of the mean and the std, over what is allowed; and if a tail is wrong."""
-    mean, variance = fitted.standard_moments(sample.mean, sample.std)
+    mean, variance = backend.standard_moments(fitted, sample.mean, sample.std)
     mean = mean.abs() / sample.count.rsqrt().clamp(min=MEAN_TOLERANCE)
     worst = mean.maximum(variance.log().abs() / (2 * math.log(STD_FACTOR))).nan_to_num(math.inf)
 
     median = sample.median.unsqueeze(1)
     reach = sample.ends - median
-    below = fitted.cdf(median + torch.cat([TOO_FAR * reach, NEARLY * reach], 1))
+    below = backend.cdf(fitted, median + torch.cat([TOO_FAR * reach, NEARLY * reach], 1))
     beyond = (below - below.new_tensor([0, 1, 0, 1])).abs() * sample.count.unsqueeze(1)
     wrong = (beyond[:, :2] > 1) | (beyond[:, 2:] < SURPRISING)
     wrong_tail = (wrong & (reach.abs() > sample.std.unsqueeze(1))).any(1)

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mogtorch.backends.interface import Backend
+from mogtorch.backends.reference.scales import FLOOR
 from mogtorch.fitting.options import Criterion, Options, Tradeoff, Within
-from mogtorch.fitting.preprocess.transformed import FLOOR, TransformedData, components_of
+from mogtorch.fitting.preprocess.transformed import TransformedData, mixtures_of
 from mogtorch.fitting.selection.agreement import AIM, Sample, disagreement
 from mogtorch.fitting.selection.search import MISSED, STALLED
 from mogtorch.sources.discretized import Curve
@@ -75,10 +77,12 @@ class PenaltyRule:
     stalled: float | None = STALLED
     needs_optimum = False
 
-    def __init__(self, data: TransformedData, evidence: Evidence, options: Options) -> None:
+    def __init__(
+        self, backend: Backend, data: TransformedData, evidence: Evidence, options: Options
+    ) -> None:
         self.data, self.evidence, self.criterion = data, evidence, options.criterion
-        self.share = evidence.share[data.variable]
-        self.searched = ~data.transform.is_identity & isinstance(options.power, str)
+        self.backend, self.share = backend, evidence.share[data.variable]
+        self.searched = ~data.transforms[0].isnan() & isinstance(options.power, str)
 
     def penalty(self, size: int) -> Tensor:
         return penalty(self.criterion, size, self.searched, self.data.count, self.share)
@@ -102,8 +106,8 @@ class PenaltyRule:
         checked = self.evidence.strict[self.data.variable[rows]] & hopeful
         if len(at := checked.nonzero().squeeze(1)):
             sample = self.evidence.sample.take(self.data.variable[rows[at]])
-            fitted = components_of(self.data, rows[at], parameters[:, at])
-            miss, wrong_tail = disagreement(fitted, sample)
+            fitted = mixtures_of(self.data, rows[at], parameters[:, at])
+            miss, wrong_tail = disagreement(self.backend, fitted, sample)
             cost[at] = (MISS_NATS * miss**2 / sample.count).where(
                 ~wrong_tail & (miss <= AIM), CONTRADICTION
             )
@@ -155,14 +159,19 @@ class WithinRule(PenaltyRule):
         """The gap between the CDFs at each point that is checked, over that point's slack."""
         tables = *self.evidence.curve, self.evidence.slack
         values, probs, slack = (table[self.data.variable[rows]] for table in tables)
-        gaps = (components_of(self.data, rows, parameters).cdf(values) - probs).abs() / slack
+        fitted = self.backend.cdf(mixtures_of(self.data, rows, parameters), values)
+        gaps = (fitted - probs).abs() / slack
         return self.share[rows].unsqueeze(1) * gaps.where(~values.isnan(), 0.0)
 
 
-def rule_for(data: TransformedData, evidence: Evidence, options: Options) -> PenaltyRule:
+def rule_for(
+    backend: Backend, data: TransformedData, evidence: Evidence, options: Options
+) -> PenaltyRule:
     if isinstance(options.criterion, Within):
-        return WithinRule(data, evidence, options)
-    return (PenaltyRule if evidence.held_out is None else HeldOutRule)(data, evidence, options)
+        return WithinRule(backend, data, evidence, options)
+    return (PenaltyRule if evidence.held_out is None else HeldOutRule)(
+        backend, data, evidence, options
+    )
 
 
 def _aliasing(log_weights: Tensor, room: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from mogtorch.backends.reference.growth import TIE
 from mogtorch.fitting.options import Options
 
 # The search ends after this many sizes in a row that fail to help.
@@ -13,13 +14,6 @@ PATIENCE = 2
 STALLED = 1e-3
 # While sizes compete, a fit stops when its whole log-likelihood has less than this to gain.
 SEARCH_NATS = 0.05
-# Losses closer than this are a tie, which goes to the earlier start and not to rounding.
-TIE = 1e-11
-# Up to this many observations, or for a fixed size, local optima matter more and cost less to
-# escape, so the search tries more starts.
-FEW_OBSERVATIONS = 400
-
-
 # Any candidate that misses a tolerance scores worse than every one that meets it.
 MISSED = 1000.0
 
@@ -79,9 +73,3 @@ class ModelSelection:
         """For each row, its variable's lowest score on any scale."""
         least = torch.full_like(score, math.inf).scatter_reduce_(0, self.variable, score, "amin")
         return least[self.variable]
-
-
-def best_starts(loss: Tensor, kept: int) -> Tensor:
-    """The places of the `kept` lowest in each row of `(rows, starts)`."""
-    ranked = loss + TIE * torch.arange(loss.shape[1], dtype=loss.dtype, device=loss.device)
-    return ranked.topk(kept, 1, largest=False).indices

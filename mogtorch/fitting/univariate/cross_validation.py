@@ -17,6 +17,7 @@ from mogtorch.fitting.selection.rules import Evidence
 from mogtorch.fitting.univariate.candidates import Candidate
 from mogtorch.fitting.univariate.sizes import choose, fit_sizes
 from mogtorch.sources.points import Points
+from mogtorch.sources.ragged import Ragged
 
 FOLDS = 5
 # Every value keeps this share of its weight on both sides, so that no fold is ever empty.
@@ -37,16 +38,16 @@ def held_out_losses(
     """The mean held-out loss, by row of `TransformedData` and size, to `max_size + 1`."""
     # AIC estimates the same loss, so it knows where the sizes stop being worth a try.
     inner = dataclasses.replace(options, criterion="aic", max_size=options.max_size + 1)
-    parts = [points for points, _ in data.full_data(rows, resolution)]
+    parts = [points for points, _ in data.full_data(rows, resolution).tiles()]
     losses = []
     for fold in range(FOLDS):
         shares = [_fold_shares(points, fold) for points in parts]
-        training = _coreset(parts, [1 - share for share in shares], resolution, options)
+        training = _coreset(backend, parts, [1 - share for share in shares], resolution, options)
         transformed = transform_data(
             backend, training, allowed, options.power == "auto", evidence.strict
         )
         choose(backend, path := fit_sizes(backend, transformed, evidence, inner))
-        testing = _coreset(parts, shares, resolution, options).points
+        testing = _coreset(backend, parts, shares, resolution, options).points
         losses.append(_total_losses(backend, testing, transformed, path.candidates, inner.max_size))
     total = torch.stack(losses).sum(0) + TIE_NATS * torch.arange(inner.max_size, device=rows.device)
     total[:, 0] = total[:, 0].nan_to_num(1e300, 1e300)  # size 1 is always on offer
@@ -55,16 +56,19 @@ def held_out_losses(
 
 
 def _coreset(
-    parts: Sequence[Points], shares: Sequence[Tensor], resolution: int, options: Options
+    backend: Backend,
+    parts: Sequence[Points],
+    shares: Sequence[Tensor],
+    resolution: int,
+    options: Options,
 ) -> Coreset:
     # Dealing out the weights makes clusters that are not in the data, so none is looked for.
-    dealt = (
-        points._replace(weights=points.weights * share)
+    dealt = [
+        Ragged.of(points._replace(weights=points.weights * share))
         for points, share in zip(parts, shares, strict=True)
-    )
-    return Coreset.concatenate(
-        [make_coreset(part, resolution, options.power is not None, refine=False) for part in dealt]
-    )
+    ]
+    logarithmic = options.power is not None
+    return make_coreset(Ragged.concatenate(dealt), resolution, logarithmic, False, backend)
 
 
 def _total_losses(

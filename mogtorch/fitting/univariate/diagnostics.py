@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from mogtorch.backends.interface import Backend
 from mogtorch.fitting.estimates import Estimates
 from mogtorch.fitting.preprocess.data import Data
 from mogtorch.fitting.selection.agreement import Sample
@@ -17,16 +18,16 @@ HEAVY_INDEX, FAR_STDS = 1 / 3, 4.0
 TAIL_COUNT = 100
 
 
-def largest_gap(data: Data, found: Estimates, stated: Curve | None) -> Tensor:
+def largest_gap(backend: Backend, data: Data, found: Estimates, stated: Curve | None) -> Tensor:
     """The Kolmogorov-Smirnov distance, `max |F(x) - F_data(x)|`, for each variable.
 
     It is taken at the `stated` points if there are any. Otherwise the sketch shows where the fit
     is furthest above and below the data, and the data's own steps are compared there.
     """
-    continuous = found.components
+    continuous = found.mixtures
 
     def gaps(curve: Curve) -> Tensor:
-        return (continuous.cdf(curve.values) - curve.probs).nan_to_num(0.0)
+        return (backend.cdf(continuous, curve.values) - curve.probs).nan_to_num(0.0)
 
     seen = gaps(stated or Curve(found.sketch_values, found.sketch_probs))
     if stated is None:

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from mogtorch.backends.interface import Backend
+from mogtorch.backends.reference.power import line_search
 from mogtorch.distributions.gaussians import Gaussians
 from mogtorch.fitting.losses import cross_entropy
 from mogtorch.fitting.options import Options
 from mogtorch.fitting.preprocess.coreset import Coreset
 from mogtorch.fitting.preprocess.likelihood import observed_loss
-from mogtorch.fitting.preprocess.power import PowerRange, line_search
+from mogtorch.fitting.preprocess.power import PowerRange
 from mogtorch.fitting.preprocess.transformed import TransformedData, transform_data
 from mogtorch.fitting.selection.rules import Evidence
 from mogtorch.fitting.univariate.candidates import Candidate, carry_over, for_data, optimize

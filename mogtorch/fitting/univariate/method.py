@@ -160,7 +160,7 @@ class Block:
             path = fit_sizes(backend, whole, own.evidence, options, starts)
             self._record(own, whole, choose(backend, path))
         found, sample, strict = self.result.take(rows), own.evidence.sample, own.evidence.strict
-        miss, wrong_tail = disagreement(found.components, sample)
+        miss, wrong_tail = disagreement(backend, found.mixtures, sample)
         # One Gaussian under the best power is a family that the whole sample supports.
         heavy = has_heavy_tail(own.coreset.points, sample) & (strict | (found.size > 1))
         found = found.flagged(Flag.HEAVY_TAIL, heavy | (miss > 1))
@@ -175,7 +175,7 @@ class Block:
         if observed := self.data.sketched():
             own = judged(own, observed, self.data.share)
         else:
-            own = own.with_ks(largest_gap(self.data, own, self.stated))
+            own = own.with_ks(largest_gap(self.backend, self.data, own, self.stated))
         # Of a fit that is poor throughout, it is no news that the tail is wrong too.
         only_tail = self.wrong_tail & ~own.has(Flag.POOR_FIT)
         own = own.flagged(Flag.HEAVY_TAIL, own.has(Flag.HEAVY_TAIL) | only_tail)
@@ -255,6 +255,6 @@ class Block:
         result.stds[rows, :width] = spread * log_stds.exp()
         result.size[rows], result.outcome[rows] = choice.size, choice.outcome
         targets = (result.power, result.scale, result.lower, result.upper)
-        for target, part in zip(targets, transformed.transform.parameters, strict=True):
-            target[rows] = part[choice.row]
+        for target, part in zip(targets, transformed.transforms[:, choice.row], strict=True):
+            target[rows] = part
         return result.take(rows)

@@ -21,12 +21,13 @@ from mogtorch.fitting.estimates import Estimates, without_components
 from mogtorch.fitting.preprocess.coreset import COARSEST, Coreset
 from mogtorch.fitting.preprocess.data import Data
 from mogtorch.fitting.preprocess.likelihood import Observed, observed_loss
-from mogtorch.fitting.preprocess.samples import Preprocessed, SampleData
+from mogtorch.fitting.preprocess.samples import SampleData
 from mogtorch.fitting.preprocess.transformed import TransformedData, transform_data
 from mogtorch.fitting.univariate.candidates import Candidate, carry_over
 from mogtorch.fitting.univariate.method import Block, Round, fit_block
 from mogtorch.fitting.univariate.sizes import fit_sizes
 from mogtorch.sources.points import Points
+from mogtorch.sources.ragged import Ragged
 
 # A candidate of the parent's that is this many nats behind in all would win in no replicate.
 HOPELESS_NATS = 25.0
@@ -56,7 +57,7 @@ class _Resampled(SampleData):
     """`coreset` is the data itself, so no finer one is asked for."""
 
     def __init__(self, coreset: Coreset, found: Estimates, parent: Data, rows: Tensor) -> None:
-        super().__init__([Preprocessed(coreset.points, found)])
+        super().__init__(Ragged.of(coreset.points), found)
         self.own, self.ends = coreset, parent.ends[rows]
         self.sample_size = self.sample_size.where(~parent.sample_size[rows].isnan(), math.nan)
         self.first_resolution = self.full_resolution.clamp(min=1).amax().expand(len(rows))

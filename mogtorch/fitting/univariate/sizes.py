@@ -9,13 +9,14 @@ from torch import Tensor
 
 from mogtorch.backends.interface import Backend, Detail
 from mogtorch.backends.reference.em import log_floors
+from mogtorch.backends.reference.growth import TIE
+from mogtorch.backends.reference.init import in_the_tail
 from mogtorch.fitting.options import Options, Within
 from mogtorch.fitting.preprocess.transformed import TransformedData
 from mogtorch.fitting.selection.rules import Evidence, WithinRule, rule_for
-from mogtorch.fitting.selection.search import MISSED, TIE, ModelSelection
+from mogtorch.fitting.selection.search import MISSED, ModelSelection
 from mogtorch.fitting.status import Outcome
 from mogtorch.fitting.univariate.candidates import Candidate, for_data, grow, optimize, resume
-from mogtorch.fitting.univariate.init import in_the_tail
 from mogtorch.fitting.univariate.pearson import match_moments
 
 # A std within this factor of its floor is held there.
@@ -45,8 +46,11 @@ class Choice(NamedTuple):
 class ModelPath:
     """The best mixture of each size, for each row of the transformed data that tried it."""
 
-    def __init__(self, data: TransformedData, evidence: Evidence, options: Options) -> None:
-        self.data, self.options, self.rule = (data, options, rule_for(data, evidence, options))
+    def __init__(
+        self, backend: Backend, data: TransformedData, evidence: Evidence, options: Options
+    ) -> None:
+        self.data, self.options = data, options
+        self.rule = rule_for(backend, data, evidence, options)
         # A component needs two observations, and a value of its own.
         limit = data.grid.lengths.minimum((data.count / 2 + 1e-9).long())
         self.selection = ModelSelection(data.variable, limit, options, self.rule.stalled)
@@ -55,24 +59,23 @@ class ModelPath:
         self.held = torch.zeros_like(self.selection.path, dtype=torch.bool)
         self.by_moments = limit < 0
 
-    def add(self, backend: Backend, candidate: Candidate, loss: Tensor) -> None:
-        """Score the candidates of the next size. `loss` is on the grid."""
+    def add(self, backend: Backend, candidate: Candidate) -> None:
+        """Score the candidates of the next size."""
         self.candidates.append(candidate)
         (rows, parameters), size = candidate, len(self.candidates)
-        loss = loss + self.data.offset[rows]
-        score, room = self.score(backend, candidate, loss)
+        score, loss, room = self.score(backend, candidate)
         self.held[rows, size - 1] = _is_held(self.data, candidate, room)
         better = self.selection.add(size, rows, loss, score)
         self.best[:, rows[better], :size] = parameters[:, better]
 
-    def score(self, backend: Backend, candidate: Candidate, loss: Tensor) -> tuple[Tensor, Tensor]:
-        """By the size rule; and the log of each std over its floor."""
+    def score(self, backend: Backend, candidate: Candidate) -> tuple[Tensor, Tensor, Tensor]:
+        """By the size rule; the loss in original units; and the log of each std over its floor."""
         rows, parameters = candidate
-        sums = backend.e_step(self.data.grid, rows, parameters, Detail.SUMS).sums
-        room = parameters[2] - log_floors(sums)
+        likelihood, sums, _ = backend.e_step(self.data.grid, rows, parameters, Detail.SUMS)
+        loss, room = self.data.offset[rows] - likelihood, parameters[2] - log_floors(sums)
         score = self.rule.score(rows, parameters, loss, room)
         hopeful = (score < self.selection.leader[rows]) | self.selection.fixed
-        return score + self.rule.contradiction(rows, parameters, hopeful), room
+        return score + self.rule.contradiction(rows, parameters, hopeful), loss, room
 
 
 @torch.inference_mode()  # which takes a fifth off each small operation
@@ -87,17 +90,16 @@ def fit_sizes(
 
     With `starts`, the candidates are those of an earlier search, and are only iterated further.
     """
-    path, backend = ModelPath(data, evidence, options), for_data(backend, data)
+    path, backend = ModelPath(backend, data, evidence, options), for_data(backend, data)
     selection, rule = path.selection, path.rule
     rows = torch.arange(len(data.count), device=data.count.device)
     # One step from any start gives the best single Gaussian.
-    parameters, loss = backend.em_steps(data.grid, rows, data.count.new_zeros(3, len(rows), 1), 1)
+    parameters = backend.em_steps(data.grid, rows, data.count.new_zeros(3, len(rows), 1), 1)[0]
     if data.incomplete:  # unless the values are censored or truncated
-        parameters, loss, _ = optimize(backend, data, Candidate(rows, parameters))
-    path.add(backend, Candidate(rows, parameters), loss)
+        parameters = optimize(backend, data, Candidate(rows, parameters)).parameters
+    path.add(backend, Candidate(rows, parameters))
     for start in (starts or [])[1:]:
-        parameters, loss = resume(backend, data, start)
-        path.add(backend, Candidate(start.rows, parameters), loss)
+        path.add(backend, resume(backend, data, start))
     for size in () if starts else selection.sizes[1:]:
         going, to_beat = selection.worth_trying(size, rows), None
         if not selection.fixed:
@@ -107,13 +109,13 @@ def fit_sizes(
         if len(rows) == 0:
             break
         if options.method == "moments":
-            parameters, loss, path.by_moments[rows] = _fast_fit(backend, data, rows, smaller)
+            parameters, path.by_moments[rows] = _fast_fit(backend, data, rows, smaller)
         else:
-            parameters, loss = grow(backend, data, rows, smaller, to_beat)
+            parameters = grow(backend, data, rows, smaller, to_beat)
             if rule.needs_optimum:
-                parameters, loss, _ = optimize(backend, data, Candidate(rows, parameters))
-                _try_tails(backend, path, Candidate(rows, smaller), parameters, loss)
-        path.add(backend, Candidate(rows, parameters), loss)
+                parameters = optimize(backend, data, Candidate(rows, parameters)).parameters
+                _try_tails(backend, path, Candidate(rows, smaller), parameters)
+        path.add(backend, Candidate(rows, parameters))
     return path
 
 
@@ -145,19 +147,17 @@ def larger_would_win(backend: Backend, path: ModelPath, choice: Choice) -> Tenso
     if len(at := found.nonzero().squeeze(1)):
         rows, backend = choice.row[at], for_data(backend, path.data)
         to_beat = (rule.loss_to_beat(size, path.selection.leader) - path.data.offset)[rows]
-        parameters, loss = grow(backend, path.data, rows, choice.parameters[:, at], to_beat)
-        score = path.score(backend, Candidate(rows, parameters), loss + path.data.offset[rows])[0]
+        parameters = grow(backend, path.data, rows, choice.parameters[:, at], to_beat)
+        score = path.score(backend, Candidate(rows, parameters))[0]
         found[at] = score < choice.score[at] - TIE
     return found
 
 
-def _try_tails(
-    backend: Backend, path: ModelPath, smaller: Candidate, parameters: Tensor, loss: Tensor
-) -> None:
+def _try_tails(backend: Backend, path: ModelPath, smaller: Candidate, parameters: Tensor) -> None:
     """Where an assessment's tail is missed most, add the component there if that comes closer.
 
     The likelihood gains too little from a tail of 1e-5 to choose that optimum by itself.
-    `parameters` and `loss` are replaced in place.
+    `parameters` are replaced in place.
     """
     rule, data = path.rule, path.data
     assert isinstance(rule, WithinRule)
@@ -170,7 +170,7 @@ def _try_tails(
     if not len(at := (in_tail & (miss > rule.criterion.tol)).nonzero()[:, 0]):
         return
     rows, level = smaller.rows[at], rule.evidence.curve.probs[variable].gather(1, place)[at, 0]
-    starts = in_the_tail(data, rows, smaller.parameters[:, at], level)
+    starts = in_the_tail(data.grid, rows, smaller.parameters[:, at], level)
     each, tried = rows.repeat_interleave(starts.shape[2]), starts.shape[2]
     screened = backend.em_steps(data.grid, each, starts.flatten(1, 2), TAIL_STEPS)[0]
     found = optimize(backend, data, Candidate(each, screened))
@@ -179,19 +179,17 @@ def _try_tails(
     )
     closer = (least < miss[at, 0] - TIE).nonzero().squeeze(1)
     best = closer * tried + best[closer]
-    parameters[:, at[closer]], loss[at[closer]] = found.parameters[:, best], found.loss[best]
+    parameters[:, at[closer]] = found.parameters[:, best]
 
 
 def _fast_fit(
     backend: Backend, data: TransformedData, rows: Tensor, smaller: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Tensor]:
     """Two components by moments, or by EM where that has no answer; and where it had one."""
     parameters, loss = match_moments(backend.e_step, data.grid, rows)
     failed = loss.isinf()
-    parameters[:, failed], loss[failed] = grow(
-        backend, data, rows[failed], smaller[:, failed], None
-    )
-    return parameters, loss, ~failed
+    parameters[:, failed] = grow(backend, data, rows[failed], smaller[:, failed], None)
+    return parameters, ~failed
 
 
 def _is_held(data: TransformedData, candidate: Candidate, room: Tensor) -> Tensor:

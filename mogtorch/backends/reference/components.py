@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from mogtorch import devices
+from mogtorch.backends.interface import Mixtures
 from mogtorch.distributions import moments
 from mogtorch.distributions.transform import PowerTransform
 
@@ -21,16 +22,23 @@ CHECK_NODES = 65
 FAR_BOUND = 5.0
 # If a component's std in log x is below this, these Gauss-Hermite nodes do as well.
 GENTLE = 0.6
-_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(7)
+HERMITE_RULE = np.stack(np.polynomial.hermite_e.hermegauss(7)) / [[1], [math.sqrt(2 * math.pi)]]
+
+
+def cdf(mixtures: Mixtures, values: Tensor) -> Tensor:
+    return Components(mixtures).cdf(values)
+
+
+def standard_moments(mixtures: Mixtures, centre: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+    return Components(mixtures).standard_moments(centre, unit)
 
 
 class Components:
-    """`weights`, `means` and `stds` are `(rows, m)`, on the scale of `transform`, `(rows,)`."""
+    """The components of all the rows in one list, each with the `row` that it belongs to."""
 
-    def __init__(
-        self, weights: Tensor, means: Tensor, stds: Tensor, transform: PowerTransform
-    ) -> None:
-        self.transform, self.range = transform, torch.stack(transform.range, 1)
+    def __init__(self, mixtures: Mixtures) -> None:
+        (weights, means, stds), self.transform = mixtures[:3], PowerTransform(*mixtures.transform)
+        self.range = torch.stack(self.transform.range, 1)
         used = (weights > 0).nonzero(as_tuple=True)
         self.row = used[0]
         self.weights, self.means, self.stds = weights[used], means[used], stds[used]
@@ -80,7 +88,7 @@ class Components:
 def _hermite_nodes(
     mean: Tensor, std: Tensor, transform: PowerTransform
 ) -> tuple[Tensor, Tensor, float]:
-    z, masses = mean.new_tensor(np.stack([_NODES, _MASSES / _MASSES.sum()])).unsqueeze(2)
+    z, masses = mean.new_tensor(HERMITE_RULE).unsqueeze(2)
     return transform.inv(mean + std * z), masses.expand(-1, len(mean)), 0.0
 
 

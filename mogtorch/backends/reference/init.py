@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from mogtorch.backends.interface import Grid
 from mogtorch.backends.reference.em import TINY
-from mogtorch.fitting.preprocess.transformed import TransformedData
 
 # Starts lean a little to one side, so that on symmetric data rounding never picks the side.
 LEAN = 0.02
@@ -14,11 +14,13 @@ LEAN = 0.02
 SPLIT = 0.7
 # A start for heavy tails: log weight, offset from the mean and log std, in stds of the variable.
 WIDE = (math.log(0.1), LEAN, math.log(1.7))
+# Within a slice of the data, the ranks of its middle and of one std to each side.
+SLICE_RANKS = tuple(rank + LEAN / math.pi for rank in (0.16, 0.5, 0.84))
 # Starts in a tail cover these multiples of its probability.
 TAIL_REACHES = (0.5, 3.0, 20.0)
 
 
-def propose(data: TransformedData, rows: Tensor, smaller: Tensor, added: Tensor) -> Tensor:
+def propose(grid: Grid, rows: Tensor, smaller: Tensor, added: Tensor) -> Tensor:
     """Starts with one component more than `smaller`, for some rows: `(3, rows, starts, m)`.
 
     `added` is their `greedy_insertion`.
@@ -26,13 +28,13 @@ def propose(data: TransformedData, rows: Tensor, smaller: Tensor, added: Tensor)
     wide = added.new_tensor(WIDE).view(3, 1, 1).repeat(1, len(rows), 1)
     wide[1] += (smaller[0].exp() * smaller[1]).sum(1, keepdim=True)
     insertions = _insertions(smaller, torch.cat([added, wide], 2))
-    slices = _equal_shares(data, rows, smaller.shape[2] + 1)
+    slices = _equal_shares(grid, rows, smaller.shape[2] + 1)
     return torch.cat([_splits(smaller), insertions, slices], 2)
 
 
-def in_the_tail(data: TransformedData, rows: Tensor, smaller: Tensor, level: Tensor) -> Tensor:
+def in_the_tail(grid: Grid, rows: Tensor, smaller: Tensor, level: Tensor) -> Tensor:
     """Starts whose new component has the moments of a tail that reaches past the CDF's `level`."""
-    values, weights = data.grid.values[rows].unsqueeze(1), data.grid.weights[rows]
+    values, weights = grid.values[rows].unsqueeze(1), grid.weights[rows]
     lower = (level < 0.5).unsqueeze(1)
     beyond = weights.cumsum(1).where(lower, weights.flip(1).cumsum(1).flip(1)).unsqueeze(1)
     tails = torch.minimum(level, 1 - level).view(-1, 1, 1) * level.new_tensor(TAIL_REACHES)[:, None]
@@ -62,12 +64,12 @@ def _insertions(smaller: Tensor, added: Tensor) -> Tensor:
     return torch.cat([kept, added.unsqueeze(3)], 3)
 
 
-def _equal_shares(data: TransformedData, rows: Tensor, size: int) -> Tensor:
+def _equal_shares(grid: Grid, rows: Tensor, size: int) -> Tensor:
     """One start that owes nothing to the smaller fit: a component for each slice of the data."""
-    values, _, log_min_std, lengths = data.grid
+    values, weights, log_min_std, lengths = grid
     ramp = torch.arange(size, dtype=values.dtype, device=values.device).unsqueeze(1)
-    ranks = (ramp + values.new_tensor([0.16, 0.5, 0.84]) + LEAN / math.pi) / size
-    index = torch.searchsorted(data.cumulative[rows], ranks.view(1, -1).repeat(len(rows), 1))
+    ranks = (ramp + values.new_tensor(SLICE_RANKS)) / size
+    index = torch.searchsorted(weights[rows].cumsum(1), ranks.view(1, -1).repeat(len(rows), 1))
     index = index.minimum(lengths[rows].unsqueeze(1) - 1)
     low, middle, high = values[rows.unsqueeze(1), index].view(-1, size, 3).unbind(2)
     floor = log_min_std[rows.unsqueeze(1), index[:, 1::3]]

@@ -1,0 +1,72 @@
+"""The best mixture with one component more, from many starts."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mogtorch.backends.interface import Detail, EStep, Grid, Search, Stopping
+from mogtorch.backends.reference.em import em_steps, m_step
+from mogtorch.backends.reference.init import propose
+from mogtorch.backends.reference.insertion import greedy_insertion
+from mogtorch.backends.reference.newton import damped_newton
+
+# Losses closer than this are a tie, which goes to the earlier start and not to rounding.
+TIE = 1e-11
+# Up to this many observations, or for a fixed size, local optima matter more and cost less to
+# escape, so the search tries more starts.
+FEW_OBSERVATIONS = 400
+
+
+class Effort(NamedTuple):
+    """Every start gets `screening` steps of plain EM, the best `kept` one more and `cycles`."""
+
+    up_to_count: float
+    screening: int
+    kept: int
+    cycles: int
+
+
+# Local optima differ by some nats in all, which matters the more to each observation the fewer
+# there are. The first level also serves a size that the user fixed.
+EFFORTS = (Effort(FEW_OBSERVATIONS, 5, 5, 40), Effort(5000, 2, 2, 20), Effort(math.inf, 1, 1, 12))
+
+
+def grow(
+    e_step: EStep, grid: Grid, cells: Tensor, rows: Tensor, smaller: Tensor, search: Search
+) -> Tensor:
+    """The best mixture one size up from `smaller`, `(3, rows, m)`.
+
+    Every start gets a few steps of EM, and the best go on by damped Newton steps. `cells` is the
+    stretch of the axis that each point of the grid stands for.
+    """
+    best = smaller.new_empty(3, len(rows), smaller.shape[2] + 1)
+    for level in search.level.unique().tolist():
+        effort, some = EFFORTS[level], (search.level == level).nonzero().squeeze(1)
+        own = rows[some], smaller[:, some]
+        starts = propose(grid, *own, greedy_insertion(grid, cells, *own))
+        tried = starts.shape[2]
+        row = rows[some].repeat_interleave(tried)
+        screened = em_steps(e_step, grid, row, starts.flatten(1, 2), effort.screening)
+        starts = _lowest(*screened, tried, effort.kept)
+
+        each = some.repeat_interleave(effort.kept)
+        starts = m_step(starts, e_step(grid, rows[each], starts, Detail.SUMS).sums)
+        stopping = Stopping(search.tolerance[each], effort.cycles, search.loss_to_beat[each])
+        descent = damped_newton(e_step, grid, rows[each], starts, stopping)
+        best[:, some] = _lowest(descent.parameters, descent.loss, effort.kept, 1)
+    return best
+
+
+def best_starts(loss: Tensor, kept: int) -> Tensor:
+    """The places of the `kept` lowest in each row of `(rows, starts)`."""
+    ranked = loss + TIE * torch.arange(loss.shape[1], dtype=loss.dtype, device=loss.device)
+    return ranked.topk(kept, 1, largest=False).indices
+
+
+def _lowest(parameters: Tensor, loss: Tensor, tried: int, kept: int) -> Tensor:
+    """The `kept` best of each run of `tried` starts."""
+    first = torch.arange(0, len(loss), tried, device=loss.device).unsqueeze(1)
+    index = (first + best_starts(loss.view(-1, tried), kept)).flatten()
+    return parameters[:, index]
