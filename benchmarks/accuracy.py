@@ -34,27 +34,28 @@ def halves(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return x[: len(x) // 2], x[len(x) // 2 :]
 
 
-def log_score(cdf: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> float:
-    """The mean log probability of one step around each value of the second half."""
+def log_score(cdf: Callable[[np.ndarray], np.ndarray], x: np.ndarray, half: bool = True) -> float:
+    """The mean log probability of one step around each value of the second half, or of all."""
     step = max(np.diff(np.unique(x)).min(), 1e-4 * np.ptp(np.percentile(x, [10, 90])))
-    held_out = halves(x)[1]
+    held_out = halves(x)[1] if half else x
     mass = np.asarray(cdf(held_out + step / 2) - cdf(held_out - step / 2))
     return np.log(mass.clip(0) + 1e-3 * step / (np.ptp(x) + step)).mean()
 
 
-def sklearn_score(x: np.ndarray) -> float:
-    positive = x.min() > 0
-    transformer, model = peers.sklearn_model(halves(x)[0], "box-cox" if positive else "yeo-johnson")
-
+def sklearn_cdf(transformer: Any, model: Any) -> Callable[[np.ndarray], np.ndarray]:
     def cdf(values: np.ndarray) -> np.ndarray:
+        inside = values.clip(1e-300) if transformer.method == "box-cox" else values
         with np.errstate(over="ignore"):
-            y = transformer.transform((values.clip(1e-300) if positive else values)[:, None])
-        return (
-            stats.norm.cdf(y, model.means_[:, 0], model.covariances_[:, 0, 0] ** 0.5)
-            @ model.weights_
-        )
+            y = transformer.transform(inside[:, None])
+        stds = model.covariances_[:, 0, 0] ** 0.5
+        return stats.norm.cdf(y, model.means_[:, 0], stds) @ model.weights_
 
-    return log_score(cdf, x)
+    return cdf
+
+
+def sklearn_score(x: np.ndarray) -> float:
+    method = "box-cox" if x.min() > 0 else "yeo-johnson"
+    return log_score(sklearn_cdf(*peers.sklearn_model(halves(x)[0], method)), x)
 
 
 def scipy_score(x: np.ndarray) -> float:

@@ -47,6 +47,11 @@ def sklearn_model(
     return transformer, min(models, key=lambda model: model.bic(y))
 
 
+def sklearn_columns(columns: Any) -> list[Any]:
+    """The models alone, with Yeo-Johnson where a value is not positive; None where that fails."""
+    return on_all_cores(_sklearn_any_sign, columns)
+
+
 def sklearn_table(table: np.ndarray) -> np.ndarray:
     return np.array(on_all_cores(_sklearn_column, table.T))
 
@@ -86,6 +91,13 @@ def mclust_table(table: np.ndarray) -> tuple[np.ndarray, float]:
         said = subprocess.check_output([*call, *map(str, (*table.shape, os.cpu_count()))])
     seconds, *scores = map(float, said.split())
     return np.add(scores, log_slopes), transforming + seconds
+
+
+def _sklearn_any_sign(x: np.ndarray) -> Any:
+    try:
+        return sklearn_model(x, "box-cox" if x.min() > 0 else "yeo-johnson")
+    except ValueError:  # its power overflowed
+        return None
 
 
 def _sklearn_column(x: np.ndarray) -> float:

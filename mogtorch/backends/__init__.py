@@ -11,8 +11,11 @@ from mogtorch.backends.reference import REFERENCE
 from mogtorch.errors import InputError, warn
 
 NAMES = ("auto", "torch", "numba")
-# With fewer points to iterate on, the reference is done before Numba has loaded.
-NUMBA_PAYS_FROM = 20_000
+# With less work, in points to iterate on, the reference takes under a fifth of a second, and
+# loading Numba about one.
+NUMBA_PAYS_FROM = 4000
+# Sorting and summarising this many values takes as long as iterating on one point.
+VALUES_PER_POINT = 64
 
 
 def choose(name: str, device: torch.device, points: int, multivariate: bool = False) -> Backend:

@@ -139,6 +139,7 @@ class Backend(NamedTuple):
     grow: Callable[[Grid, Tensor, Tensor, Tensor, Search], Tensor]
     multivariate_e_step: Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
     # Checks of the result.
+    assess: Callable[[Grid, Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
     log_likelihood: Callable[[Ragged, Tensor, Tensor], Tensor]
     steps_at: Callable[[Ragged, Tensor, int], tuple[Tensor, Tensor]]
     cdf: Callable[[Mixtures, Tensor], Tensor]

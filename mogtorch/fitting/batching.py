@@ -100,7 +100,7 @@ def fit_samples(
     """With `resampling`, the rows are each variable's replicates in turn."""
     each = resampling.replicates if resampling else 1
     lengths, device = np.maximum(table.widths, 1), job.device
-    summarised = np.maximum(np.minimum(lengths, COARSEST), lengths // COARSEST)
+    summarised = np.minimum(lengths, COARSEST) + lengths // backends.VALUES_PER_POINT
     backend = backends.choose(
         job.backend, device, each * int((lengths if options.exact else summarised).sum())
     )

@@ -36,6 +36,7 @@ def load(for_several: bool) -> Backend:
         newton.damped_newton,
         growth.grow,
         multivariate.multivariate_e_step,
+        em.assess,
         power.log_likelihood,
         samples.steps_at,
         components.cdf,
@@ -58,10 +59,11 @@ def _run_each_stage(backend: Backend, ones: torch.Tensor, first: torch.Tensor) -
     points, widths, _ = backend.coreset(sample, 4, True, True)
     backend.best_power(points, first, one.new_tensor([[0], [inf], [0], [1], [0]]))
     transform = one.new_tensor([[1], [1], [0], [inf]])
-    grid, cells, *_ = backend.standardize(points, widths, first, transform)
+    grid, cells, lumped, *_ = backend.standardize(points, widths, first, transform)
     single = backend.em_steps(grid, first, ones, 1)[0]
     backend.damped_newton(grid, first, single, Stopping(one, 1, None), 1.0)
     backend.grow(grid, cells, first, single, Search(first, one, one))
+    backend.assess(grid, lumped, first, single)
     backend.log_likelihood(sample, transform, single)
     backend.steps_at(sample, ones[0], 0)
     backend.cdf(mixtures := Mixtures(ones[0], ones[0], ones[0], transform), ones[0])

@@ -27,7 +27,7 @@ from mogtorch.backends.numba.simd import (
     store,
     total,
 )
-from mogtorch.backends.reference.em import LOG_NEGLIGIBLE, TINY
+from mogtorch.backends.reference.em import LOG_NEGLIGIBLE, NEAR_FLOOR, TINY
 from mogtorch.distributions.gaussians import LOG_SQRT_2PI
 
 # Points handled at a time, so that the work arrays stay in the L1 cache.
@@ -111,19 +111,22 @@ def row_e_step(points: RowPoints, mixture: Pointer, m: int, wanted: int, out: Po
         # The terms of a vector of points lie together. Each is in units of the point's highest.
         peaks = densities = zero
         for j in range(0, n, step):
-            own, point, peak, density = at(terms, j * used), load(x, j), zero - np.inf, zero
+            own, point, peak = at(terms, j * used), load(x, j), zero - np.inf
             for k in range(used):
                 u = (point - means[k]) * precisions[k]
                 joint = heights[k] - u * u
                 peak = larger(peak, joint)
                 store(own, k * step, joint)
+            store(inverses, j, peak)
+            peaks += load(w, j) * peak
+        for j in range(0, n, step):
+            own, peak, density = at(terms, j * used), load(inverses, j), zero
             for k in range(used):
                 below = load(own, k * step) - peak
                 term = if_below(below, negligible, 0.0, exp2(below))
                 density += term
                 store(own, k * step, term)
             store(inverses, j, density)
-            peaks += load(w, j) * peak
         if wanted & LIKELIHOOD:
             for j in range(0, n * (used > 1), step):
                 densities += load(w, j) * log(load(inverses, j))
@@ -261,3 +264,43 @@ def e_step(
 def em_steps(grid: Grid, variable: Tensor, parameters: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     own = parameters.clone(memory_format=torch.contiguous_format)
     return own, -e_step(grid, variable, own, Detail.LIKELIHOOD, steps).log_likelihood
+
+
+def assess(
+    grid: Grid, lumped: Tensor, variable: Tensor, parameters: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    (_, rows, m), width = parameters.shape, grid.values.shape[1]
+    found = parameters.new_empty(rows), parameters.new_empty(rows, m), variable < 0
+    scratch = scratch_for(width, m) + 9 * (m + LANES)
+    run_rows(_assess, rows, m * width, scratch, grid, lumped, variable, parameters, *found)
+    return found
+
+
+@compiled
+def _assess(
+    first: int,
+    last: int,
+    work: np.ndarray,
+    stop: np.ndarray,
+    grid: Any,
+    lumped: np.ndarray,
+    variable: np.ndarray,
+    parameters: np.ndarray,
+    loss: np.ndarray,
+    room: np.ndarray,
+    held: np.ndarray,
+) -> None:
+    m = parameters.shape[2]
+    mixture, sums, spare = at(work, 0), at(work, 3 * padded(m)), at(work, 9 * padded(m))
+    for row in range(first, last):
+        read_row(parameters, row, mixture)
+        points = copy_points(grid, variable[row], spare, at(stop, 0))
+        loss[row] = -row_e_step(points, mixture, m, np.int64(LIKELIHOOD | SUMS), sums)
+        for k in range(m):
+            mean, log_std = parameters[1, row, k], parameters[2, row, k]
+            room[row, k] = log_std - sums[MIN_STD_ROW * padded(m) + k] / max(sums[k], TINY)
+            if room[row, k] < math.log(NEAR_FLOOR):
+                reach = 2 * math.exp(log_std)
+                for j in range(points[3]):
+                    if abs(points[0][j] - mean) < reach and lumped[variable[row], j]:
+                        held[row] = True

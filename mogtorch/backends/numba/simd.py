@@ -59,6 +59,8 @@ def _operation(vectors: str, result: Callable[[_Vector], Any] = lambda own: own)
 
     def register(emit: Callable[..., Any], name: Any = None) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            # LLVM would unroll the loops around this, which costs more than a few turns of them.
+            builder.function.attributes.add("optsize")
             kind, converted = _kind_of(signature.args), []
             for value, given, wanted in zip(values, signature.args, vectors, strict=True):
                 if wanted == "v" and not isinstance(given, _Vector):

@@ -30,6 +30,7 @@ def with_e_step(e_step: EStep) -> Backend:
         partial(newton.damped_newton, e_step),
         partial(growth.grow, e_step),
         multivariate.multivariate_e_step,
+        partial(em.assess, e_step),
         partial(power.log_likelihood, e_step),
         samples.steps_at,
         components.cdf,

@@ -62,7 +62,7 @@ def for_incomplete(backend: Backend, data: Incomplete) -> Backend:
         return _truncated(total, data.window[variable], parameters, detail)
 
     own = with_e_step(e_step)
-    stages = "e_step", "em_steps", "damped_newton", "grow"
+    stages = "e_step", "em_steps", "damped_newton", "grow", "assess"
     return backend._replace(**{name: getattr(own, name) for name in stages})
 
 

@@ -19,8 +19,6 @@ from mogtorch.fitting.status import Outcome
 from mogtorch.fitting.univariate.candidates import Candidate, for_data, grow, optimize, resume
 from mogtorch.fitting.univariate.pearson import match_moments
 
-# A std within this factor of its floor is held there.
-NEAR_FLOOR = 1.25
 # Steps of plain EM that settle a component in a tail before Newton's steps, which could lose it.
 TAIL_STEPS = 10
 
@@ -63,19 +61,18 @@ class ModelPath:
         """Score the candidates of the next size."""
         self.candidates.append(candidate)
         (rows, parameters), size = candidate, len(self.candidates)
-        score, loss, room = self.score(backend, candidate)
-        self.held[rows, size - 1] = _is_held(self.data, candidate, room)
+        score, loss, self.held[rows, size - 1] = self.score(backend, candidate)
         better = self.selection.add(size, rows, loss, score)
         self.best[:, rows[better], :size] = parameters[:, better]
 
     def score(self, backend: Backend, candidate: Candidate) -> tuple[Tensor, Tensor, Tensor]:
-        """By the size rule; the loss in original units; and the log of each std over its floor."""
+        """By the size rule; the loss in original units; and whether the coreset holds it wide."""
         rows, parameters = candidate
-        likelihood, sums, _ = backend.e_step(self.data.grid, rows, parameters, Detail.SUMS)
-        loss, room = self.data.offset[rows] - likelihood, parameters[2] - log_floors(sums)
+        loss, room, held = backend.assess(self.data.grid, self.data.lumped, rows, parameters)
+        loss += self.data.offset[rows]
         score = self.rule.score(rows, parameters, loss, room)
         hopeful = (score < self.selection.leader[rows]) | self.selection.fixed
-        return score + self.rule.contradiction(rows, parameters, hopeful), loss, room
+        return score + self.rule.contradiction(rows, parameters, hopeful), loss, held
 
 
 @torch.inference_mode()  # which takes a fifth off each small operation
@@ -190,17 +187,6 @@ def _fast_fit(
     failed = loss.isinf()
     parameters[:, failed] = grow(backend, data, rows[failed], smaller[:, failed], None)
     return parameters, ~failed
-
-
-def _is_held(data: TransformedData, candidate: Candidate, room: Tensor) -> Tensor:
-    """Whether a component is at a floor that comes from the coreset's lumped points."""
-    rows, parameters = candidate
-    at, component = (room < math.log(NEAR_FLOOR)).nonzero(as_tuple=True)
-    _, mean, log_std = parameters[:, at, component].unsqueeze(2)
-    near = (data.grid.values[rows[at]] - mean).abs() < 2 * log_std.exp()
-    held = torch.zeros_like(rows, dtype=torch.bool)
-    held[at[(near & data.lumped[rows[at]]).any(1)]] = True
-    return held
 
 
 def _finish(backend: Backend, path: ModelPath, choice: Choice, unfinished: Tensor) -> None:
