@@ -30,9 +30,12 @@ GPU_BYTES = (512, 512, 4096, 128)
 GPU_CYCLES_PER_READ = 8
 # For a device that does not tell.
 ASSUMED_FREE = 1 << 31
-# On a CPU, a block with more variables gains nothing; one with fewer spends its time in Python.
-MAX_BLOCK = 1024
-MIN_BLOCK = 32
+# On a CPU, a block with more variables gains nothing. One with fewer spends its time in Python,
+# under the GIL, so spare threads share its kernels instead.
+MAX_BLOCK = 2048
+MIN_BLOCK = 256
+# Even a variable with few values has results and starts to hold, as if it had this many.
+LEAST_HELD = 32
 # An out-of-memory error halves a GPU's blocks and its budget, down to this many bytes.
 LEAST_BUDGET = 1 << 22
 
@@ -124,8 +127,7 @@ def _on_cpu(
 def _on_gpu(run: Callable[[slice], T], lengths: np.ndarray, device: torch.device) -> Iterator[T]:
     first, most, budget = 0, len(lengths), free_bytes(device)
     while first < len(lengths):
-        # Even a variable with few values has results and starts to hold.
-        held = np.cumsum(np.maximum(lengths[first : first + most], MIN_BLOCK))
+        held = np.cumsum(np.maximum(lengths[first : first + most], LEAST_HELD))
         count = max(1, int((held <= for_memory(budget).held).sum()))
         try:
             with within(budget):

@@ -22,13 +22,25 @@ class _Stopped(BaseException):
     """It ends a worker whose result is no longer wanted, as after Ctrl-C."""
 
 
+class _Pool:
+    """What the workers of one `map_in_threads` share. `left` has an entry per unfinished item."""
+
+    def __init__(self, threads: int, items: int, stop: np.ndarray) -> None:
+        self.threads, self.left, self.stop = threads, [None] * items, stop
+        self.turn = threading.Lock()
+
+
 def available() -> int:
-    """How many threads the caller may use: PyTorch's count, or 1 inside a worker."""
-    return 1 if hasattr(_local, "turn") else torch.get_num_threads()
+    """How many threads the caller may use: PyTorch's count, or a worker's share of that.
+
+    The share grows as the other workers run out of items, so that no core idles at the end.
+    """
+    pool = getattr(_local, "pool", None)
+    return max(1, pool.threads // len(pool.left)) if pool else torch.get_num_threads()
 
 
 def can_confine_torch() -> bool:
-    """Whether a worker's tensor operations can be kept to that one thread."""
+    """Whether a worker's tensor operations can be kept to its share of the threads."""
     return bool(_thread_limits())
 
 
@@ -39,22 +51,29 @@ def map_in_threads(
 
     A `long` function gets a worker even if it is the only one, so that Ctrl-C is heard meanwhile.
     """
-    workers = min(available(), len(items))
-    if hasattr(_local, "turn") or workers <= (not long):
+    outermost, threads = not hasattr(_local, "pool"), available()
+    if (workers := min(threads, len(items))) <= 1 and not (workers and long and outermost):
         yield from map(function, items)
         return
-    stop = _NEVER.copy()
-    pool = ThreadPoolExecutor(workers, "mogtorch", _become_worker, (threading.Lock(), stop))
+    pool = _Pool(threads, len(items), _NEVER.copy() if outermost else stop_flag())
+
+    def run(item: Item) -> Result:
+        try:
+            return function(item)
+        finally:
+            pool.left.pop()
+
+    executor = ThreadPoolExecutor(workers, "mogtorch", _become_worker, (pool,))
     try:
-        yield from pool.map(function, items)
+        yield from executor.map(run, items)
     finally:
-        stop[0] = 1
-        pool.shutdown(cancel_futures=True)
+        pool.stop |= outermost
+        executor.shutdown(cancel_futures=True)
 
 
 def stop_flag() -> np.ndarray:
     """One byte, which is set when this worker should give up. Compiled loops read it."""
-    return getattr(_local, "stop", _NEVER)
+    return _local.pool.stop if hasattr(_local, "pool") else _NEVER
 
 
 def check_stop() -> None:
@@ -67,14 +86,14 @@ def alone(wanted: bool) -> AbstractContextManager[Any]:
 
     Two threads of small tensor operations trade the GIL at each, and take longer than in turn.
     """
-    return getattr(_local, "turn", nullcontext()) if wanted else nullcontext()
+    return _local.pool.turn if wanted and hasattr(_local, "pool") else nullcontext()
 
 
-def _become_worker(turn: Any, stop: np.ndarray) -> None:
-    _local.turn, _local.stop = turn, stop
+def _become_worker(pool: _Pool) -> None:
+    _local.pool = pool
     torch.get_num_threads()  # PyTorch sets a thread up on first use, which would undo the limits
     for limit in _thread_limits():
-        limit(1)
+        limit(max(1, pool.threads // max(1, len(pool.left))))
 
 
 @functools.cache

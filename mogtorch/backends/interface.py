@@ -99,11 +99,15 @@ class Stopping(NamedTuple):
 
 
 class Search(NamedTuple):
-    """For each row: its level in `reference.growth.EFFORTS`, and the limits of `Stopping`."""
+    """For each row: its level in `reference.growth.EFFORTS`, and the limits of `Stopping`.
+
+    A row whose `start` is finite tries no other.
+    """
 
     level: Tensor
     tolerance: Tensor
     loss_to_beat: Tensor
+    start: Tensor
 
 
 class Descent(NamedTuple):

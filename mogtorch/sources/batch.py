@@ -131,7 +131,7 @@ def _failed(fit: Any) -> np.ndarray:
 
 
 def _is_distribution(source: Any) -> bool:
-    if is_censored(source):
+    if isinstance(source, np.ndarray) or is_censored(source):
         return False
     return isinstance(source, Assessed | Histogram | Distribution | Result) or from_scipy.is_scipy(
         source

@@ -45,6 +45,8 @@ def as_array(data: Any, what: str) -> Array:
 
 
 def as_vector(data: Any, what: str) -> Array | None:
+    if type(data) is np.ndarray and data.ndim == 1 and data.dtype.kind in "biuf":
+        return data  # a table has thousands of these
     array = _numeric(data, what)
     if not hasattr(data, "__len__") or isinstance(data, str) or getattr(array, "ndim", 1) != 1:
         raise InputError(f"{what} must be a one-dimensional sequence of numbers")

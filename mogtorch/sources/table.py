@@ -62,7 +62,9 @@ class Table:
     @property
     def is_single(self) -> np.ndarray:
         """Which variables are held in float32."""
-        single = [x.dtype == (torch.float32 if isinstance(x, Tensor) else "f4") for x in self._arrays]
+        single = [
+            x.dtype == (torch.float32 if isinstance(x, Tensor) else "f4") for x in self._arrays
+        ]
         return np.broadcast_to(single, len(self.names))
 
     @property

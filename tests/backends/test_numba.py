@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -9,9 +10,11 @@ import torch
 import mogtorch as mt
 from mogtorch import backends
 from mogtorch.backends.interface import Detail
-from mogtorch.backends.numba import arithmetic, simd, sorting
+from mogtorch.backends.numba import arithmetic, samples, simd
 from mogtorch.backends.numba import em as fused
 from mogtorch.backends.reference import em as plain
+from mogtorch.fitting.preprocess.samples import as_ragged
+from mogtorch.sources.ragged import Ragged
 from tests.samples import close, pass_problem, same_fit, untidy
 
 
@@ -38,57 +41,110 @@ def test_far_points_and_nan(form):
     assert result.isnan().tolist() == [False, True] + [False] * 7
 
 
-@pytest.mark.parametrize("n", [5, 1024, 30_001])
-def test_the_radix_sort_is_numpys(n):
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("n", [1, 5, 100, 1024, 30_001])
+def test_the_radix_sort_is_numpys(n, weighted):
     rng = np.random.default_rng(n)
     x = rng.normal(size=n)
     holes = np.where(rng.random(n) < 0.3, np.nan, x)
     ends = [np.r_[x[1:], end] for end in (1e30, np.inf, -np.inf)]
-    rows = np.stack([x, x.round(), holes, *ends, np.exp(20 * x), x * 1e-310, 0 * x, x * np.nan])
-    expected = np.sort(rows)
-    sorting.radix_sort(rows)
-    close(rows, expected)
+    nested = 2.0 ** rng.integers(-900, 900, n) * np.sign(x), 1 + 2e-16 * (9 * x).round()
+    rows = [x, x.round(), holes, *ends, *nested, np.exp(20 * x), x * 1e-310, 0 * x, x * np.nan]
+    weights = rng.integers(0, 4, (len(rows), n)) * 1.0 if weighted else np.ones((len(rows), n))
+    entries = as_ragged(torch.tensor(np.stack(rows)), torch.tensor(weights) if weighted else None)
+    found = samples.sort_points(entries, None)[0].padded()
+    for at, (row, own) in enumerate(zip(rows, weights, strict=True)):
+        used = ~np.isnan(row) & (own > 0)
+        values, places = np.unique(row[used], return_inverse=True)
+        assert found.lengths[at] == len(values)
+        close(found.values[at, : len(values)], values)
+        close(found.weights[at, : len(values)], np.bincount(places, own[used]))
+
+
+def tensors_in(result):
+    if isinstance(result, Ragged):
+        values, weights, lengths = result.padded()
+        result = values * (lengths > 0)[:, None], weights.expand_as(values), lengths, result.totals
+    if isinstance(result, tuple):
+        return [table for part in result for table in tensors_in(part)]
+    return [result]
+
+
+def copied(given):
+    if isinstance(given, tuple):
+        return type(given)(*map(copied, given))
+    return given.clone() if isinstance(given, torch.Tensor) else given
+
+
+def losses(found, grid, cells, rows, smaller, search):
+    return plain.e_step(grid, rows, found, Detail.LIKELIHOOD).log_likelihood
+
+
+def within_rows(found, *arguments):
+    grid, *rest = found
+    return *grid[:2], grid.log_min_std * (grid.weights > 0), grid.lengths, *rest
+
+
+# What is compared of a stage's result, where that is not all of it.
+PARTS = {
+    "em_steps": lambda found, *_: found[0],
+    "damped_newton": lambda found, *_: found.loss,
+    "grow": losses,
+    "standardize": within_rows,
+    "steps_at": lambda found, points, *_: tuple(x[points.lengths > 0] for x in found),
+}
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_each_fused_stage_equals_its_plain_form(seed, monkeypatch):
     """Both forms get every call of a whole fit."""
-    fast, called = backends.choose("numba", torch.device("cpu"), 0), set()
+    fast, own, called = backends.choose("numba", torch.device("cpu"), 0), backends.REFERENCE, set()
 
-    def both(name, form, reference, part=lambda x: x):
+    def both(name):
         def stage(*arguments):
-            found, expected = form(*arguments), reference(*arguments)
-            close(part(found), part(expected), atol=1e-9, rtol=1e-9)
-            called.add(name)
-            return expected
+            if name == "grow":  # a tolerance this small keeps the search in doubles
+                *rest, search = arguments
+                compare(name, (*rest, search._replace(tolerance=search.tolerance.clamp(max=1e-7))))
+            else:
+                compare(name, arguments)
+            return getattr(own, name)(*arguments)
 
         return stage
 
-    own = backends.REFERENCE
-    compared = own._replace(
-        power_slope=both("power", fast.power_slope, own.power_slope),
-        em_steps=both("steps", fast.em_steps, own.em_steps, lambda x: x[0]),
-        damped_newton=both(
-            "damped_newton", fast.damped_newton, own.damped_newton, lambda x: x.loss
-        ),
-        greedy_insertion=both(
-            "starts", fast.greedy_insertion, own.greedy_insertion, lambda x: x[1:]
-        ),
-        log_likelihood=both("loss", fast.log_likelihood, own.log_likelihood),
-        **{
-            x: both(x, getattr(fast, x), getattr(own, x))
-            for x in ("even_cuts", "bin_moments", "clumped")
-        },
-    )
-    monkeypatch.setattr(backends, "REFERENCE", compared)
+    def compare(name, arguments):
+        part = PARTS.get(name, lambda found, *_: found)
+        results = (getattr(form, name)(*map(copied, arguments)) for form in (fast, own))
+        for pair in zip(*(tensors_in(part(x, *arguments)) for x in results), strict=True):
+            close(*pair, atol=1e-9, rtol=1e-9)
+        called.add(name)
+
+    stages = set(own._fields) - {"e_step", "multivariate_e_step"}
+    monkeypatch.setattr(backends, "REFERENCE", own._replace(**{x: both(x) for x in stages}))
     n = [150, 1000, 9000][seed % 3]
     table = {str(k): untidy(8 * seed + k, n + k * (seed // 3)) for k in range(8)}
     table["clump"] = np.r_[untidy(0, n - 40), 1e-4 * untidy(1, 40)]
+    table |= {"negative": -untidy(6, n), "signed": untidy(1, n) - 3, "none": [], "one": [2.0]}
     options = {"upper": {"7": 1}, "weights": {"1": np.linspace(1, 2, len(table["1"]))}}
-    plain_fit, fused_fit = (mt.fit(table, backend=x, **options) for x in ("torch", "numba"))
-    assert len(called) == 8
+    with pytest.warns(mt.FitWarning, match="no values: 'none'"):
+        plain_fit, fused_fit = (mt.fit(table, backend=x, **options) for x in ("torch", "numba"))
+    assert called == stages
     for name in table:
         same_fit(fused_fit[name], plain_fit[name])
+
+
+def test_a_search_in_singles_ends_within_its_tolerance_of_one_in_doubles(monkeypatch):
+    fast, own, gaps = backends.choose("numba", torch.device("cpu"), 0), backends.REFERENCE, []
+
+    def grow(*arguments):
+        found, expected = fast.grow(*arguments), own.grow(*arguments)
+        gap = losses(found, *arguments) - losses(expected, *arguments)
+        gaps.append(gap.abs() / arguments[-1].tolerance)
+        return expected
+
+    monkeypatch.setattr(backends, "REFERENCE", own._replace(grow=grow))
+    mt.fit({str(k): untidy(k, [90, 700, 6000][k % 3]) for k in range(48)}, backend="torch")
+    assert 0 < torch.cat(gaps).median() < 1e-3
+    assert torch.cat(gaps).max() < 1
 
 
 def run(code):
@@ -117,6 +173,61 @@ for variables in (3, 300):
     print("numba" in sys.modules)
 """)
     assert done.stdout.split() == ["False", "True"]
+
+
+@pytest.mark.parametrize(
+    ("shape", "compiled"), [((2000, 55), True), ((54_000, 7), True), ((20_000, 1), False)]
+)
+def test_the_backend_follows_the_work(shape, compiled, monkeypatch):
+    chosen, choose = [], backends.choose
+    monkeypatch.setattr(backends, "choose", lambda *x: chosen.append(choose(*x)) or chosen[-1])
+    mt.fit(np.random.default_rng(0).normal(size=shape), size=1)
+    assert (chosen[0] is not backends.REFERENCE) == compiled
+
+
+KERNEL = """
+import logging, numpy as np
+from mogtorch.backends.numba.compiling import compiled
+logging.basicConfig(level=logging.INFO)
+
+@compiled
+def twice(x):
+    return 2 * x.sum()
+
+{before}
+print(twice(np.ones(3)), sum(twice.stats.cache_hits.values()))
+"""
+
+
+def run_kernel(folder, before=""):
+    """What it prints, and whether it said that it was compiling."""
+    script = folder / "kernel.py"
+    if not script.exists():
+        script.write_text(KERNEL.format(before=before))
+    done = subprocess.run(
+        [sys.executable, script],
+        capture_output=True,
+        text=True,
+        check=True,
+        env=os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")},
+    )
+    return done.stdout.strip(), "Compiling" in done.stderr
+
+
+def test_a_damaged_cache_is_compiled_again_and_mended(tmp_path):
+    assert run_kernel(tmp_path) == ("6.0 0", True)
+    for pattern in "*.nbc", "*.nbi":
+        (path,) = tmp_path.rglob(pattern)
+        path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+        assert run_kernel(tmp_path) == ("6.0 0", True)
+    assert run_kernel(tmp_path) == ("6.0 1", False)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it limits the size of files")
+def test_a_full_disk_under_the_cache_stops_nothing(tmp_path):
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
+    assert run_kernel(tmp_path, full) == ("6.0 0", True)
+    assert not list(tmp_path.rglob("*.nbc"))
 
 
 def test_exp_and_log_on_lanes():

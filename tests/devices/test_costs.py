@@ -92,11 +92,11 @@ def test_blocks_follow_free_memory_and_shrink_when_it_runs_out(device, as_gpu, m
         close(fit.cross_entropy.cpu(), expected, atol=1e-8)
         return np.diff(done).tolist()
 
-    def short_of_memory(entries, *rest):
-        tried.append(len(entries.values))
-        if len(entries.values) > room:
+    def short_of_memory(backend, sample, *rest):
+        tried.append(len(sample.points.lengths))
+        if tried[-1] > room:
             raise torch.OutOfMemoryError
-        return preprocess(entries, *rest)
+        return preprocess(backend, sample, *rest)
 
     assert blocks(1 << 33) == [24]
     assert blocks(128 * 400 * 10) == [10, 10, 4]

@@ -62,7 +62,7 @@ def _run_each_stage(backend: Backend, ones: torch.Tensor, first: torch.Tensor) -
     grid, cells, lumped, *_ = backend.standardize(points, widths, first, transform)
     single = backend.em_steps(grid, first, ones, 1)[0]
     backend.damped_newton(grid, first, single, Stopping(one, 1, None), 1.0)
-    backend.grow(grid, cells, first, single, Search(first, one, one))
+    backend.grow(grid, cells, first, single, Search(first, one, one, ones.repeat(1, 1, 2)))
     backend.assess(grid, lumped, first, single)
     backend.log_likelihood(sample, transform, single)
     backend.steps_at(sample, ones[0], 0)

@@ -13,6 +13,7 @@ from typing import Any
 
 import numba
 import numpy as np
+import torch
 from numba.core.caching import FunctionCache
 from torch import Tensor
 
@@ -87,7 +88,12 @@ def run_rows(kernel: Any, rows: int, cost: int, scratch: int, *arguments: Any) -
     list(threads.map_in_threads(run, range(parts), cost > LONGEST_CALL))
 
 
+def blank(*shape: int) -> Tensor:
+    """Doubles for a kernel to fill. Unlike PyTorch, NumPy asks for large pages: fewer faults."""
+    return torch.from_numpy(np.empty(shape))
+
+
 def _as_arrays(given: Any) -> Any:
-    if isinstance(given, tuple):
-        return tuple(map(_as_arrays, given))
-    return given.contiguous().numpy() if isinstance(given, Tensor) else given
+    if isinstance(given, Tensor):
+        return np.ascontiguousarray(given.numpy())
+    return tuple(map(_as_arrays, given)) if isinstance(given, tuple) else given

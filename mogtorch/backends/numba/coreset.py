@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mogtorch.backends.numba.arithmetic import any_log, exp_less, log
-from mogtorch.backends.numba.compiling import compiled, inner, run_rows
+from mogtorch.backends.numba.compiling import blank, compiled, inner, run_rows
 from mogtorch.backends.numba.samples import (
     fill_units,
     row_of,
@@ -43,14 +43,14 @@ def coreset(
 ) -> tuple[Points, Tensor, Tensor]:
     rows, mean, longest = sizes_of(points)
     count = max(1, min(size, longest) // 2)
-    tables = points.values.new_empty(3, rows, min(longest, size * MOST_GROWTH**refine))
+    tables = blank(3, rows, min(longest, size * MOST_GROWTH**refine))
     lengths, crowded = torch.empty_like(points.lengths), torch.empty_like(points.unit)
     scratch = 4 * longest + (4 + 3 * MOST_GROWTH) * (count + 2 * LANES)
     survey = bins.survey(count, tables)
     arguments = points, longest, size, *survey, logarithmic, refine, tables, lengths, crowded
     run_rows(_coreset, rows, 4 * mean + 64 * min(count, mean), scratch, *arguments)
     width = int(lengths.numpy().max(initial=1))
-    narrow = tables.new_empty(3, rows, width)
+    narrow = blank(3, rows, width)
     run_rows(_pad, rows, width, 0, tables, lengths, narrow)
     return Points(narrow[0], narrow[1], lengths), narrow[2], crowded
 

@@ -57,23 +57,30 @@ def _grow(
     level: np.ndarray,
     tolerance: np.ndarray,
     loss_to_beat: np.ndarray,
+    given: np.ndarray,
     room: int,
     best: np.ndarray,
 ) -> None:
     m = best.shape[2]
-    size, tried, other = 3 * padded(m), m + 3, at(work, room)
+    size, other = 3 * padded(m), at(work, room)
     spare = at(other, room)
     before = at(spare, descent_scratch(m))
     added, losses, starts = at(before, size), at(before, 2 * size), at(before, 3 * size)
     for row in range(first, last):
         points = em.copy_points(grid, rows[row], at(work, 0), at(stop, 0))
-        em.read_row(smaller, row, before)
-        row_insertion(points, at(cells, rows[row] * cells.shape[1]), before, m - 1, other, added)
-        row_propose(points, before, m - 1, added, starts)
+        screening, kept, cycles = _EFFORTS[level[row]]
+        em.read_row(given, row, starts)
+        tried = m + 3
+        if _is_finite(starts, size):
+            tried = kept = 1
+        else:
+            em.read_row(smaller, row, before)
+            own_cells = at(cells, rows[row] * cells.shape[1])
+            row_insertion(points, own_cells, before, m - 1, other, added)
+            row_propose(points, before, m - 1, added, starts)
         single = tolerance[row] >= SINGLE_TOLERANCE and _fits_singles(points)
         short = em.copy_points(grid, rows[row], as_singles(other), at(stop, 0))
-        screening, kept, cycles = _EFFORTS[level[row]]
-        for start in range(tried):
+        for start in range(tried * (tried > 1)):
             own = at(starts, start * size)
             if single:
                 loss = _screen(short, own, m, screening, spare)
@@ -105,6 +112,14 @@ def _screen(points: RowPoints, mixture: Pointer, m: int, steps: int, sums: Point
         likelihood = row_e_step(points, mixture, m, em.SUMS | em.LIKELIHOOD * (step == steps), sums)
         row_m_step(mixture, m, sums)
     return -likelihood
+
+
+@inner
+def _is_finite(numbers: Pointer, count: int) -> bool:
+    finite = True
+    for place in range(count):
+        finite &= math.isfinite(numbers[place])
+    return finite
 
 
 @inner

@@ -4,11 +4,10 @@ import math
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from mogtorch.backends.numba import sorting
-from mogtorch.backends.numba.compiling import compiled, inner, run_rows
+from mogtorch.backends.numba.compiling import blank, compiled, inner, run_rows
 from mogtorch.backends.numba.simd import Pointer, at
 from mogtorch.backends.reference.samples import EVIDENCE, MAX_ATOMS, NEIGHBOURS, RARE, RATIO
 from mogtorch.sources.ragged import NOWHERE, Ragged
@@ -74,13 +73,13 @@ def select(numbers: Pointer, count: int, rank: int) -> float:
 
 
 def sort_points(entries: Ragged, occurrences: Tensor | None) -> tuple[Ragged, Ragged]:
-    def blank() -> Ragged:
+    def unfilled() -> Ragged:
         # The pages of a `unit` row's weights are never touched, and so take no memory.
-        weights = torch.from_numpy(np.empty(len(entries.values)))
+        weights = blank(len(entries.values))
         return Ragged(entries.values, weights, entries.starts, *map(Tensor.clone, entries[3:]))
 
-    (rows, mean, longest), points, apart = sizes_of(entries), blank(), occurrences is not None
-    counted = blank()._replace(lengths=points.lengths) if apart else points
+    (rows, mean, longest), points, apart = sizes_of(entries), unfilled(), occurrences is not None
+    counted = unfilled()._replace(lengths=points.lengths) if apart else points
     arguments = entries, entries.weights if occurrences is None else occurrences, apart
     scratch = longest + sorting.scratch_for(longest)
     run_rows(_sort, rows, 8 * mean, scratch, *arguments, points, counted)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mogtorch.backends.interface import Grid, Standardized
 from mogtorch.backends.numba.arithmetic import exp, log
-from mogtorch.backends.numba.compiling import compiled, inner, run_rows
+from mogtorch.backends.numba.compiling import blank, compiled, inner, run_rows
 from mogtorch.backends.numba.power import copy_shares
 from mogtorch.backends.numba.simd import (
     LANES,
@@ -33,7 +33,7 @@ def standardize(
     points: Points, widths: Tensor, variable: Tensor, transform: Tensor
 ) -> Standardized:
     rows, width = len(variable), widths.shape[1]
-    tables = tuple(widths.new_empty(rows, width) for _ in range(4))
+    tables = tuple(blank(4, rows, width))
     lumped, figures = torch.empty_like(tables[0], dtype=torch.bool), widths.new_empty(3, rows)
     arguments = points, widths, variable, transform, tables, lumped, figures
     run_rows(_standardize, rows, 16 * width, 6 * (width + 3 * LANES), *arguments)

@@ -41,22 +41,29 @@ def grow(
     Every start gets a few steps of EM, and the best go on by damped Newton steps. `cells` is the
     stretch of the axis that each point of the grid stands for.
     """
-    best = smaller.new_empty(3, len(rows), smaller.shape[2] + 1)
-    for level in search.level.unique().tolist():
-        effort, some = EFFORTS[level], (search.level == level).nonzero().squeeze(1)
-        own = rows[some], smaller[:, some]
-        starts = propose(grid, *own, greedy_insertion(grid, cells, *own))
-        tried = starts.shape[2]
-        row = rows[some].repeat_interleave(tried)
-        screened = em_steps(e_step, grid, row, starts.flatten(1, 2), effort.screening)
-        starts = _lowest(*screened, tried, effort.kept)
-
-        each = some.repeat_interleave(effort.kept)
-        starts = m_step(starts, e_step(grid, rows[each], starts, Detail.SUMS).sums)
+    best, known = search.start.clone(), search.start.isfinite().all(2).all(0)
+    kinds = 2 * search.level + known
+    for kind in kinds.unique().tolist():
+        effort, some = EFFORTS[kind // 2], (kinds == kind).nonzero().squeeze(1)
+        starts, kept = (best[:, some], 1) if kind % 2 else (None, effort.kept)
+        if starts is None:
+            starts = _screened(e_step, grid, cells, rows[some], smaller[:, some], effort)
+        each = some.repeat_interleave(kept)
         stopping = Stopping(search.tolerance[each], effort.cycles, search.loss_to_beat[each])
         descent = damped_newton(e_step, grid, rows[each], starts, stopping)
-        best[:, some] = _lowest(descent.parameters, descent.loss, effort.kept, 1)
+        best[:, some] = _lowest(descent.parameters, descent.loss, kept, 1)
     return best
+
+
+def _screened(
+    e_step: EStep, grid: Grid, cells: Tensor, rows: Tensor, smaller: Tensor, effort: Effort
+) -> Tensor:
+    """Each row's best starts in turn."""
+    starts = propose(grid, rows, smaller, greedy_insertion(grid, cells, rows, smaller))
+    tried, starts = starts.shape[2], starts.flatten(1, 2)
+    screened = em_steps(e_step, grid, rows.repeat_interleave(tried), starts, effort.screening)
+    starts, each = _lowest(*screened, tried, effort.kept), rows.repeat_interleave(effort.kept)
+    return m_step(starts, e_step(grid, each, starts, Detail.SUMS).sums)
 
 
 def best_starts(loss: Tensor, kept: int) -> Tensor:

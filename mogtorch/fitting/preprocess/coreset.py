@@ -28,6 +28,8 @@ class Coreset(NamedTuple):
     observed: Observed | None = None
 
     def take(self, rows: Tensor) -> "Coreset":
+        if len(rows) == len(self.crowded) and self.observed is None:
+            return self
         points = self.points.take(rows)
         widths, observed = self.widths[rows, : points.values.shape[1]], self.observed
         return Coreset(points, widths, self.crowded[rows], observed and observed.take(rows))

@@ -99,10 +99,12 @@ def widened(allowed: PowerRange, points: Points) -> PowerRange:
     shifted = can & (allowed.origin.isinf() | allowed.upper.isinf()) & (low == 0) & least.isfinite()
     low = least.maximum(-high).where(shifted, low)
     signed = ~can & allowed.lower.isinf() & allowed.upper.isinf()
-    if bool(signed.any()):
-        mean, std = (own.unsqueeze(1) for own in mean_and_std(values, weights))
-        skewness = (weights * ((values - mean) / std) ** 3).sum(1).abs()
-        signed &= skewness > (SKEW_EVIDENCE * (6 / points.totals).sqrt()).clamp(min=LEAST_SKEW)
+    if len(some := signed.nonzero().squeeze(1)):
+        x, shares = values[some], weights.expand_as(values)[some]
+        mean, std = (own.unsqueeze(1) for own in mean_and_std(x, shares))
+        skewness = (shares * ((x - mean) / std) ** 3).sum(1).abs()
+        chance = SKEW_EVIDENCE * (6 / points.totals[some]).sqrt()
+        signed[some] = skewness > chance.clamp(min=LEAST_SKEW)
     first, last = AUTO_POWERS["yeo-johnson"]
     origin = allowed.origin.masked_fill(signed, -math.inf)
     limits = low.masked_fill(signed, first), high.masked_fill(signed, last)

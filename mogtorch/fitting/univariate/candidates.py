@@ -10,6 +10,7 @@ from mogtorch.backends.interface import Backend, Descent, Search, Stopping
 from mogtorch.backends.reference.censoring import for_incomplete
 from mogtorch.backends.reference.growth import EFFORTS
 from mogtorch.backends.reference.newton import FIRST_DAMPING
+from mogtorch.distributions.transform import PowerTransform
 from mogtorch.fitting.preprocess.transformed import TransformedData
 from mogtorch.fitting.selection.search import SEARCH_NATS
 
@@ -26,8 +27,24 @@ class Candidate(NamedTuple):
     parameters: Tensor
 
 
+class Scales(NamedTuple):
+    """The fields of a `TransformedData` that say where its grid lies."""
+
+    transforms: Tensor
+    centre: Tensor
+    spread: Tensor
+
+
 def for_data(backend: Backend, data: TransformedData) -> Backend:
     return for_incomplete(backend, data.incomplete) if data.incomplete else backend
+
+
+def best_gaussians(backend: Backend, data: TransformedData) -> Candidate:
+    """One step of EM from any start gives them, unless the values are censored or truncated."""
+    rows = torch.arange(len(data.count), device=data.count.device)
+    start = data.count.new_zeros(3, len(rows), 1)
+    found = Candidate(rows, backend.em_steps(data.grid, rows, start, 1)[0])
+    return Candidate(rows, optimize(backend, data, found).parameters) if data.incomplete else found
 
 
 def grow(
@@ -36,17 +53,21 @@ def grow(
     rows: Tensor,
     smaller: Tensor,
     loss_to_beat: Tensor | None,
+    start: Tensor | None = None,
 ) -> Tensor:
     """The best mixture one size up from `smaller`, `(3, rows, m)`.
 
-    `loss_to_beat` is what a row must reach to be chosen, or None if the size is fixed.
+    `loss_to_beat` is what a row must reach to be chosen, or None if the size is fixed. A row whose
+    `start` is not NaN goes on from there.
     """
     count = data.count[rows]
     limits = count.new_tensor([effort.up_to_count for effort in EFFORTS])
     level = torch.searchsorted(limits, count - 0.5) * (loss_to_beat is not None)
     # At the most thorough level no descent gives up, since the next size starts from it.
     to_beat = (count if loss_to_beat is None else loss_to_beat).where(level > 0, math.inf)
-    search = Search(level, SEARCH_NATS / count, to_beat)
+    if start is None:
+        start = count.new_full((3, len(rows), smaller.shape[2] + 1), math.nan)
+    search = Search(level, SEARCH_NATS / count, to_beat, start)
     return backend.grow(data.grid, data.cells, rows, smaller, search)
 
 
@@ -68,19 +89,18 @@ def optimize(backend: Backend, data: TransformedData, candidate: Candidate) -> D
 
 
 def carry_over(
-    candidate: Candidate, old: TransformedData, new: TransformedData, rows: Tensor
+    candidate: Candidate, old: TransformedData | Scales, new: TransformedData, rows: Tensor
 ) -> Candidate:
     """The same mixtures on `rows` of `new`, whose powers and centres differ a little from `old`."""
     log_weight, mean, log_std = candidate.parameters
-
-    def own(table: Tensor) -> Tensor:
-        return table[candidate.rows].unsqueeze(1)
-
-    def other(table: Tensor) -> Tensor:
-        return table[rows].unsqueeze(1)
-
-    y = own(old.centre) + own(old.spread) * mean
+    before, after = candidate.rows.unsqueeze(1), rows.unsqueeze(1)
+    source = PowerTransform(*old.transforms[:, before])
     # Go through original units, or a narrow component would miss its points.
-    moved = new.transform.map(other)(old.transform.map(own).inv(y))
-    mean = (torch.where(moved.isfinite(), moved, y) - other(new.centre)) / other(new.spread)
-    return Candidate(rows, torch.stack([log_weight, mean, log_std]))
+    x = source.inv(y := old.centre[before] + old.spread[before] * mean)
+    moved, log_slope = PowerTransform(*new.transforms[:, after]).with_log_slope(x)
+    growth = (
+        log_slope - source.with_log_slope(x)[1] + (old.spread[before] / new.spread[after]).log()
+    )
+    inside = (moved + growth).isfinite()
+    mean = (moved.where(inside, y) - new.centre[after]) / new.spread[after]
+    return Candidate(rows, torch.stack([log_weight, mean, log_std + growth.where(inside, 0.0)]))

@@ -38,7 +38,7 @@ def largest_gap(backend: Backend, data: Data, found: Estimates, stated: Curve | 
     return (data.share * seen.abs().amax(1)).where(found.size > 0, found.ks)
 
 
-def has_heavy_tail(points: Points, sample: Sample) -> Tensor:
+def has_heavy_tail(points: Points, sample: Sample, asked: Tensor) -> Tensor:
     """Whether either tail falls like a low power of x, which no Gaussian follows beyond the data.
 
     With M1 and M2 the first two moments of the log excess over a high quantile, Hill (1975)
@@ -47,17 +47,22 @@ def has_heavy_tail(points: Points, sample: Sample) -> Tensor:
     high.
     """
     far = (sample.ends - sample.mean.unsqueeze(1)).abs() > FAR_STDS * sample.std.unsqueeze(1)
-    far &= (sample.count >= TAIL_COUNT).unsqueeze(1)
+    far &= (asked & (sample.count >= TAIL_COUNT)).unsqueeze(1)
     row, side = far.nonzero(as_tuple=True)
     if len(row):
         upper = side.bool().unsqueeze(1)
-        weights = (points.weights / points.totals.unsqueeze(1)).expand_as(points.values)[row]
+        weights = points.weights.expand_as(points.values)[row]
+        weights /= weights.sum(1, keepdim=True)
         x = points.values[row] - sample.median[row].unsqueeze(1)
         x, weights = (-x).where(~upper, x.flip(1)), weights.where(~upper, weights.flip(1))
         tail = sample.count[row].rsqrt().unsqueeze(1)
         inside = weights.cumsum(1) <= tail
         threshold = x.gather(1, inside.sum(1, keepdim=True).clamp(max=x.shape[1] - 1))
-        excess = (x / threshold).where(inside, 1.0).log()
+        width = int(inside.sum(1).max())
+        excess, weights = (
+            (x[:, :width] / threshold).where(inside[:, :width], 1.0).log(),
+            weights[:, :width],
+        )
         m1, m2 = ((weights * excess**k / tail).sum(1) for k in (1, 2))
         far[row, side] = m1.minimum(m1 + 1 - 1 / (2 - 2 * m1**2 / m2)) > HEAVY_INDEX
     return far.any(1)

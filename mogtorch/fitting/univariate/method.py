@@ -27,11 +27,19 @@ from mogtorch.fitting.selection.agreement import AIM, Sample, disagreement
 from mogtorch.fitting.selection.rules import Evidence
 from mogtorch.fitting.status import Outcome
 from mogtorch.fitting.univariate import checks
-from mogtorch.fitting.univariate.candidates import Candidate, carry_over
+from mogtorch.fitting.univariate.candidates import carry_over
 from mogtorch.fitting.univariate.cross_validation import held_out_losses
 from mogtorch.fitting.univariate.diagnostics import has_heavy_tail, largest_gap
 from mogtorch.fitting.univariate.joint_power import gaussian_powers, joint_powers
-from mogtorch.fitting.univariate.sizes import Choice, ModelPath, choose, fit_sizes, larger_would_win
+from mogtorch.fitting.univariate.refits import Earlier
+from mogtorch.fitting.univariate.sizes import (
+    Choice,
+    ModelPath,
+    choose,
+    fit_sizes,
+    larger_would_win,
+    resume_sizes,
+)
 from mogtorch.fitting.univariate.unseen import judged
 from mogtorch.sources.discretized import Curve
 
@@ -54,9 +62,7 @@ def fit_block(block: "Block") -> Estimates:
             auto, strict = options.power == "auto", own.evidence.strict
             transformed = transform_data(backend, own.coreset, own.powers, auto, strict)
             # EM at sizes 1, 2, ..., equations 11 to 13.
-            path = fit_sizes(
-                backend, transformed, own.evidence, options, block.starts(own, transformed)
-            )
+            path = block.fit_sizes(own, transformed)
             # The size and scale with the best score by rule 15, or by BIC.
             choice = choose(backend, path)
             # Store it and check it on the full data. A variable that fails goes round again.
@@ -101,7 +107,7 @@ class Block:
         # The atoms take their part of the loss, and leave the rest less than all the mass.
         self.discrete_loss = result.cross_entropy - torch.xlogy(data.share, data.share)
         self.allowed = power_range(data.ends, result.lower.clone(), result.upper.clone(), options)
-        self.unrounded = self.allowed
+        self.unrounded, self.earlier = self.allowed, Earlier(data.share, options.max_size)
         self.resolution = data.first_resolution.clone()
         self.pending, self.strict = data.full_resolution > 0, data.share < 0
         self.prepared, self.wrong_tail = self.strict.clone(), self.strict.clone()
@@ -141,9 +147,10 @@ class Block:
         coreset = self._all_points(rows) if self.by_moments else coreset
         return Round(rows, resolution, coreset, powers, evidence)
 
-    def starts(self, own: Round, transformed: TransformedData) -> list[Candidate] | None:
-        """Mixtures to go on from, in place of a search. A block of replicates has its parent's."""
-        return None
+    def fit_sizes(self, own: Round, transformed: TransformedData) -> ModelPath:
+        """A variable that goes round again starts from the mixtures that it already has."""
+        earlier = self.earlier.starts(own.rows, transformed)
+        return fit_sizes(self.backend, transformed, own.evidence, self.options, earlier)
 
     def check(self, own: Round, path: ModelPath, choice: Choice) -> None:
         """Store the choice. Rows stay pending if they need a finer coreset, or become strict."""
@@ -151,23 +158,25 @@ class Block:
         error, auto = self._record(own, path.data, choice), options.power == "auto"
         summarised = data.full_resolution[rows] > own.resolution
         coarse = checks.too_coarse(choice, error, data.tolerance, data.heaped[rows]) & summarised
-        at_max_size = larger_would_win(backend, path, choice)
+        at_max_size, searched = larger_would_win(backend, path, choice, ~coarse), path
         if options.exact and bool((summarised & ~coarse).any()):
             whole = transform_data(
                 backend, self._all_points(rows), own.powers, auto, own.evidence.strict
             )
             starts = [carry_over(x, path.data, whole, x.rows) for x in path.candidates]
-            path = fit_sizes(backend, whole, own.evidence, options, starts)
+            path = resume_sizes(backend, whole, own.evidence, options, starts)
             self._record(own, whole, choose(backend, path))
         found, sample, strict = self.result.take(rows), own.evidence.sample, own.evidence.strict
         miss, wrong_tail = disagreement(backend, found.mixtures, sample)
         # One Gaussian under the best power is a family that the whole sample supports.
-        heavy = has_heavy_tail(own.coreset.points, sample) & (strict | (found.size > 1))
+        heavy = has_heavy_tail(own.coreset.points, sample, ~coarse & (strict | (found.size > 1)))
         found = found.flagged(Flag.HEAVY_TAIL, heavy | (miss > 1))
         self.result.flags[rows] = found.flagged(Flag.AT_MAX_SIZE, at_max_size).flags
         self.wrong_tail[rows], again = wrong_tail, ((miss > AIM) | wrong_tail) & ~strict & auto
         self.strict[rows], self.pending[rows] = strict | again, coarse | again
         self.resolution[rows[coarse | again]] *= FINER
+        if options.for_samples and options.method == "em" and not options.size:
+            self.earlier.keep(rows, searched.data, searched.candidates, coarse | again)
 
     def estimates(self) -> Estimates:
         """The results with their notes, and with a status for any that overflowed."""

@@ -25,7 +25,7 @@ from mogtorch.fitting.preprocess.samples import SampleData
 from mogtorch.fitting.preprocess.transformed import TransformedData, transform_data
 from mogtorch.fitting.univariate.candidates import Candidate, carry_over
 from mogtorch.fitting.univariate.method import Block, Round, fit_block
-from mogtorch.fitting.univariate.sizes import fit_sizes
+from mogtorch.fitting.univariate.sizes import ModelPath, fit_sizes, resume_sizes
 from mogtorch.sources.points import Points
 from mogtorch.sources.ragged import Ragged
 
@@ -96,9 +96,9 @@ class _Replicates(Block):
             data = transform_data(self.backend, own.coreset, own.powers, options.power == "auto")
             self.path = fit_sizes(self.backend, data, own.evidence, options)
 
-    def starts(self, own: Round, transformed: TransformedData) -> list[Candidate] | None:
+    def fit_sizes(self, own: Round, transformed: TransformedData) -> ModelPath:
         if self.path is None or bool(own.evidence.strict.any()):
-            return None
+            return super().fit_sizes(own, transformed)
         old, selection = self.path.data, self.path.selection
         keys = 2 * old.variable + ~old.transform.is_identity
         wanted = (
@@ -113,7 +113,7 @@ class _Replicates(Block):
             at = hopeful.nonzero().squeeze(1)
             mixtures = Candidate(parents[at], parameters[:, torch.searchsorted(rows, parents[at])])
             starts.append(carry_over(mixtures, old, transformed, at))
-        return starts
+        return resume_sizes(self.backend, transformed, own.evidence, self.options, starts)
 
 
 def _resampled(

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mogtorch.backends.interface import Backend, Detail
-from mogtorch.backends.reference.em import log_floors
+from mogtorch.backends.interface import Backend
 from mogtorch.backends.reference.growth import TIE
 from mogtorch.backends.reference.init import in_the_tail
 from mogtorch.fitting.options import Options, Within
@@ -16,7 +15,14 @@ from mogtorch.fitting.preprocess.transformed import TransformedData
 from mogtorch.fitting.selection.rules import Evidence, WithinRule, rule_for
 from mogtorch.fitting.selection.search import MISSED, ModelSelection
 from mogtorch.fitting.status import Outcome
-from mogtorch.fitting.univariate.candidates import Candidate, for_data, grow, optimize, resume
+from mogtorch.fitting.univariate.candidates import (
+    Candidate,
+    best_gaussians,
+    for_data,
+    grow,
+    optimize,
+    resume,
+)
 from mogtorch.fitting.univariate.pearson import match_moments
 
 # Steps of plain EM that settle a component in a tail before Newton's steps, which could lose it.
@@ -81,23 +87,17 @@ def fit_sizes(
     data: TransformedData,
     evidence: Evidence,
     options: Options,
-    starts: Sequence[Candidate] | None = None,
+    earlier: Sequence[Tensor] = (),
 ) -> ModelPath:
     """Fit sizes 1, 2, ... by EM, each from the one below, while a larger one can still win.
 
-    With `starts`, the candidates are those of an earlier search, and are only iterated further.
+    `earlier` has a mixture of each size for each row, or NaN. Those take the place of a search.
     """
     path, backend = ModelPath(backend, data, evidence, options), for_data(backend, data)
     selection, rule = path.selection, path.rule
-    rows = torch.arange(len(data.count), device=data.count.device)
-    # One step from any start gives the best single Gaussian.
-    parameters = backend.em_steps(data.grid, rows, data.count.new_zeros(3, len(rows), 1), 1)[0]
-    if data.incomplete:  # unless the values are censored or truncated
-        parameters = optimize(backend, data, Candidate(rows, parameters)).parameters
-    path.add(backend, Candidate(rows, parameters))
-    for start in (starts or [])[1:]:
-        path.add(backend, resume(backend, data, start))
-    for size in () if starts else selection.sizes[1:]:
+    path.add(backend, single := best_gaussians(backend, data))
+    rows, parameters = single
+    for size in selection.sizes[1:]:
         going, to_beat = selection.worth_trying(size, rows), None
         if not selection.fixed:
             going &= rule.can_win(size, selection.leader)[rows]
@@ -108,11 +108,28 @@ def fit_sizes(
         if options.method == "moments":
             parameters, path.by_moments[rows] = _fast_fit(backend, data, rows, smaller)
         else:
-            parameters = grow(backend, data, rows, smaller, to_beat)
+            start = earlier[size - 1][:, rows] if earlier else None
+            parameters = grow(backend, data, rows, smaller, to_beat, start)
             if rule.needs_optimum:
                 parameters = optimize(backend, data, Candidate(rows, parameters)).parameters
                 _try_tails(backend, path, Candidate(rows, smaller), parameters)
         path.add(backend, Candidate(rows, parameters))
+    return path
+
+
+@torch.inference_mode()
+def resume_sizes(
+    backend: Backend,
+    data: TransformedData,
+    evidence: Evidence,
+    options: Options,
+    starts: Sequence[Candidate],
+) -> ModelPath:
+    """The candidates of an earlier search, each only iterated further."""
+    path, backend = ModelPath(backend, data, evidence, options), for_data(backend, data)
+    path.add(backend, best_gaussians(backend, data))
+    for start in starts[1:]:
+        path.add(backend, resume(backend, data, start))
     return path
 
 
@@ -136,10 +153,10 @@ def choose(backend: Backend, path: ModelPath) -> Choice:
 
 
 @torch.inference_mode()
-def larger_would_win(backend: Backend, path: ModelPath, choice: Choice) -> Tensor:
-    """Which variables chose the largest size, and would have chosen the next one over it."""
+def larger_would_win(backend: Backend, path: ModelPath, choice: Choice, asked: Tensor) -> Tensor:
+    """Which of the variables chose the largest size, and would have chosen the next one over it."""
     size, rule = len(path.selection.sizes) + 1, path.rule
-    found = (choice.size == size - 1) & (path.selection.limit[choice.row] >= size)
+    found = asked & (choice.size == size - 1) & (path.selection.limit[choice.row] >= size)
     found &= rule.can_win(size, path.selection.leader)[choice.row] & (not path.selection.fixed)
     if len(at := found.nonzero().squeeze(1)):
         rows, backend = choice.row[at], for_data(backend, path.data)

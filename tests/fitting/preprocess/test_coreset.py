@@ -2,13 +2,14 @@ import numpy as np
 import pytest
 import torch
 
+from mogtorch.backends.reference.samples import sort_points
 from mogtorch.fitting.preprocess.coreset import make_coreset
-from mogtorch.sources.points import sort_points
+from mogtorch.fitting.preprocess.samples import as_ragged
 from tests.samples import close, q, untidy
 
 
 def points_of(*columns, weights=None):
-    return sort_points(torch.tensor(np.stack(columns)), weights, np.ndarray.sort)[0]
+    return sort_points(as_ragged(torch.tensor(np.stack(columns)), weights), None)[0].padded()
 
 
 def test_sorting_merges_ties_and_drops_what_has_no_weight():
