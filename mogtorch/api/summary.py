@@ -1,5 +1,6 @@
 """A fit as a table with a row per variable."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -130,12 +131,13 @@ def make_overview(names: Sequence[str], estimates: Estimates) -> Overview:
         parts.append(torch.stack([mean, std, *quantiles, distribution.outside]))
     *figures, outside = torch.cat(parts, 1).cpu().numpy()
     own = estimates.map(lambda table: table.to("cpu", copy=True))
-    outcomes = [Outcome(code) for code in own.outcome.tolist()]
-    flags = [Flag(bits) for bits in own.flags.tolist()]
+    codes, bits = own.outcome.numpy(), own.flags.tolist()
+    notes = {key: " ".join(Flag(key).notes) for key in set(bits)}
+    inferred = map(functools.cache(_inferred), bits, own.lower.tolist(), own.upper.tolist())
     return Overview(
         {
             "name": np.array(names, object),
-            "status": np.array([outcome.status for outcome in outcomes], object),
+            "status": np.array([outcome.status for outcome in Outcome], object)[codes],
             "count": own.count.numpy(),
             "size": own.size.numpy(),
             "atoms": (own.atom_probs > 0).sum(1).numpy(),
@@ -144,7 +146,7 @@ def make_overview(names: Sequence[str], estimates: Estimates) -> Overview:
             "cross_entropy": own.cross_entropy.numpy(),
             "relative_entropy": own.relative_entropy.numpy(),
             "outside": outside,
-            "note": np.array([outcome.reason for outcome in outcomes], object),
+            "note": np.array([outcome.reason for outcome in Outcome], object)[codes],
             **{key: getattr(own, key).numpy() for key in ("ks", "log_likelihood", "bic", "aic")},
             "modes": own.modes.isfinite().sum(1).numpy(),
             "thresholds": np.array(
@@ -153,15 +155,13 @@ def make_overview(names: Sequence[str], estimates: Estimates) -> Overview:
             ),
             "lower": own.lower.numpy(),
             "upper": own.upper.numpy(),
-            "inferred": np.array(
-                list(map(_inferred, flags, own.lower.tolist(), own.upper.tolist())), object
-            ),
-            "notes": np.array([" ".join(flag.notes) for flag in flags], object),
+            "inferred": np.array(list(inferred), object),
+            "notes": np.array([notes[key] for key in bits], object),
         }
     )
 
 
-def _inferred(flag: Flag, lower: float, upper: float) -> str:
+def _inferred(bits: int, lower: float, upper: float) -> str:
     """The bounds that the user did not give, as in "lower 0, upper 25000"."""
     sides = ("lower", lower, Flag.INFERRED_LOWER), ("upper", upper, Flag.INFERRED_UPPER)
-    return ", ".join(f"{side} {bound:g}" for side, bound, bit in sides if bit in flag)
+    return ", ".join(f"{side} {bound:g}" for side, bound, bit in sides if bit & bits)

@@ -195,7 +195,7 @@ def _fit(survey: _Survey, counts: _Counts, ends: Tensor, options: Options, job: 
         Ragged.of(points), Ragged.of(points._replace(weights=occurrences)), counted_rows
     )
     backend = backends.choose(job.backend, job.device, len(counts.values))
-    return fit_block(Block(backend, preprocess(backend, sample, ends[None], options), options))
+    return fit_block(Block(backend, preprocess(backend, sample, ends.view(1, 2), options), options))
 
 
 def _score(found: Estimates, wanted: Sequence[bool], table: Table) -> list[float]:

@@ -1,6 +1,7 @@
 """The command's entry point, and how it fails."""
 
 import io
+import logging
 import os
 import sys
 from typing import Annotated, NoReturn
@@ -38,6 +39,11 @@ def main() -> NoReturn:
     """Run the command. Whatever the user can mend is one line on standard error."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # The library says here when it is about to take a while.
+    logger, handler = logging.getLogger("mogtorch"), logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("mogtorch: %(message)s"))
+    logger.handlers = [handler]
+    logger.setLevel(logging.INFO)
     try:
         code = app(prog_name="mogtorch", standalone_mode=False)
         sys.stdout.flush()

@@ -89,11 +89,8 @@ class FittedDistribution(MixedDistribution):
         )
         unit = moments.unit_of(reach * (self.continuous_mass != 0).unsqueeze(-1), values)
         values = values / unit.unsqueeze(-1)
-        each = [
-            moments.of_component(centre, std, transform, nodes, unit)
-            for centre, std in zip(centres.unbind(-1), stds.unbind(-1), strict=True)
-        ]
-        inside, means, variances = (torch.stack(part, -1) for part in zip(*each, strict=True))
+        gaussians = Gaussians(weights, centres, stds)
+        inside, means, variances = moments.of_components(gaussians, transform, nodes, unit)
         masses = weights * inside
         masses = masses * (
             self.continuous_mass / masses.sum(-1).where(self.continuous_mass != 0, 1.0)

@@ -121,12 +121,16 @@ class MixedDistribution(Distribution):
         if bool(((q < 0) | (q > 1)).any()):
             raise InputError("icdf takes probabilities from 0 to 1; divide percentages by 100")
         values, probs = self.point_masses
-        if values.shape[-1] > MANY_PLACES:  # the work below grows with their square
+        if values.shape[-1] > MANY_PLACES:
             used = (probs != 0).reshape(-1, probs.shape[-1]).any(0)
             values, probs = values[..., used], probs[..., used]
         if values.shape[-1] == 0:
             return self._with_ends(q, self._continuous_quantile(q, 1 - q))
-        tops = self._cdf(values.movedim(-1, 0)).movedim(0, -1)
+        values, order = values.sort(-1)
+        probs = probs.gather(-1, order)
+        last = torch.searchsorted(values.contiguous(), values.contiguous(), right=True) - 1
+        tops = self._continuous_below(values.movedim(-1, 0)).movedim(0, -1)
+        tops = (tops + probs.cumsum(-1).gather(-1, last.clamp(min=0))).clamp(0, 1)
         slack = 4 * torch.finfo(q.dtype).eps * tops  # the rounding of a sum of probabilities
         passed = q.unsqueeze(-1) > tops + slack
         below = q - (probs * passed).sum(-1)

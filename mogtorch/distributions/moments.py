@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mogtorch.distributions.gaussians import LOG_SQRT_2PI
+from mogtorch.distributions.gaussians import LOG_SQRT_2PI, Gaussians
 from mogtorch.distributions.transform import PowerTransform
 
 # Stds to either side of the integrand's peak. The mass beyond is below 1e-18.
@@ -15,6 +15,7 @@ REACH = 9.0
 RULE_END = 3.0
 # Enough for ten digits, also where the odds turn a wide Gaussian into a sharp step.
 NODES = 321
+NODES_AT_ONCE = 1 << 17
 # Quadrature stops where 1 + power * y falls to this; the rest, up to the pole, has a closed form.
 POLE_GAP = 1e-8
 
@@ -25,11 +26,41 @@ def unit_of(*tables: Tensor) -> Tensor:
     return largest.log2().floor().exp2().where(largest > 0, 1.0)
 
 
-def of_component(
-    centre: Tensor, std: Tensor, transform: PowerTransform, nodes: int, unit: Tensor
+def of_components(
+    gaussians: Gaussians, transform: PowerTransform, nodes: int, unit: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """One Gaussian's mass within the range, and its mean and variance there in this `unit`."""
-    plain = transform.is_identity & transform.lower.isinf() & transform.upper.isinf()
+    """Each Gaussian's mass within the range, and its mean and variance there in this `unit`.
+
+    They are `(*batch, m)`. Only those that are used, and are cut or bent, need quadrature.
+    """
+    weights, centres, stds, units, *parameters = (
+        part.reshape(-1)
+        for part in torch.broadcast_tensors(
+            *gaussians, *(own.unsqueeze(-1) for own in (unit, *transform.parameters))
+        )
+    )
+    power, _, lower, upper = parameters
+    sides = lower.isfinite() + 2 * upper.isfinite()
+    kinds = (4 * ~power.isnan() + sides) * (weights != 0)
+    spreads = stds / units.where(kinds == 0, stds.detach())  # the others' squares might overflow
+    found = torch.stack([torch.ones_like(centres), centres / units, spreads**2])
+    places, parts = [], []
+    # A transform is fastest on rows of one kind, and in pieces that stay in the cache.
+    for kind in kinds[kinds > 0].unique().tolist():
+        rows = (kinds == kind).nonzero().squeeze(1)
+        for some in rows.split(max(1, NODES_AT_ONCE // nodes) if rows.is_cpu else len(rows)):
+            own = PowerTransform(*(part[some] for part in parameters))
+            parts.append(_by_quadrature(centres[some], stds[some], own, nodes, units[some]))
+            places.append(some)
+    if places:
+        found = found.index_copy(1, torch.cat(places), torch.cat(parts, 1))
+    mass, mean, variance = found.view(3, *torch.broadcast_shapes(*(x.shape for x in gaussians)))
+    return mass, mean, variance
+
+
+def _by_quadrature(
+    centre: Tensor, std: Tensor, transform: PowerTransform, nodes: int, unit: Tensor
+) -> Tensor:
     x, masses = component_nodes(centre, std, transform, nodes, -1)
     if bool(transform.is_signed.any()):  # Yeo-Johnson's two halves meet at 0, in a slight kink
         other = component_nodes(centre, std, transform, nodes, 1)
@@ -38,14 +69,11 @@ def of_component(
     share = 1 / torch.where(mass == 0, 1.0, mass)
     mean = (masses * x).sum(0) * share
     variance = (masses * (x - mean) ** 2).sum(0) * share
-    in_unit = PowerTransform(transform.power, transform.scale / unit, *transform.parameters[2:])
-    first, second = (pole_moment(centre, std, in_unit, order, share) for order in (1, 2))
-    mean = mean + torch.where(transform.exponent > 0, -first, first)
-    return (
-        torch.where(plain, 1.0, mass),
-        torch.where(plain, centre / unit, mean),
-        torch.where(plain, (std / unit.where(plain, 1.0)) ** 2, variance + second),
-    )
+    if bool((transform.tail_power < 0).any()):
+        in_unit = PowerTransform(transform.power, transform.scale / unit, *transform.parameters[2:])
+        first, second = (pole_moment(centre, std, in_unit, order, share) for order in (1, 2))
+        mean, variance = mean + first.where(transform.exponent <= 0, -first), variance + second
+    return torch.stack([mass, mean, variance])
 
 
 def component_nodes(

@@ -34,6 +34,9 @@ def box_cox(log_x: Tensor, power: Tensor) -> Tensor:
 def inverse_box_cox(y: Tensor, power: Tensor) -> Tensor:
     """The `log x` that `box_cox` maps to `y`; infinite at and beyond the end of its range."""
     zero = power == 0
+    if not (torch.is_grad_enabled() and (power.requires_grad or y.requires_grad)):
+        power = torch.where(zero, torch.finfo(power.dtype).tiny ** 0.5, power)  # as in `box_cox`
+        return (y * power).clamp_(min=-1).log1p_().div_(power)
     v = (torch.where(zero & y.isinf(), 0.0, y) * power).clamp(min=-1)
     direct = torch.log1p(v) / torch.where(zero, 1.0, power)
     if not (torch.is_grad_enabled() and power.requires_grad):
@@ -168,19 +171,27 @@ class PowerTransform(Transform):
         return _like(y, self._restore(self._tensor(y)))
 
     def _restore(self, y: Tensor) -> Tensor:
+        if self._only_shifts:
+            return self._lower + self.scale * inverse_box_cox(y, self._exponent).exp()
+        if self._only_signed:
+            return self._unsigned(inverse_box_cox(y, self._exponent_at(y)), y)
+        if self._only_identity:
+            return y + torch.zeros_like(self.power)
         log_ratio = inverse_box_cox(torch.where(self.is_identity, 0.0, y), self._exponent_at(y))
         s = self.scale * torch.where(self._reflected, -log_ratio, log_ratio).exp()
-        if self._only_shifts:
-            return self._lower + s
         x = torch.where(self._reflected, self._upper - s, self._lower + s)
         if self._any_signed:
-            sign = torch.where(y < 0, -1.0, 1.0).to(y.dtype)
-            x = torch.where(self.is_signed, sign * self.scale * (log_ratio * sign).expm1(), x)
+            x = torch.where(self.is_signed, self._unsigned(log_ratio, y), x)
         # Measure from the nearer bound, where the digits are.
         log_odds = log_ratio + self.scale.log()
         gap = (self._upper - self._lower) * torch.sigmoid(-log_odds.abs())
         between = torch.where(log_odds < 0, self._lower + gap, self._upper - gap)
         return torch.where(self.is_identity, y, torch.where(self.is_odds, between, x))
+
+    def _unsigned(self, log_ratio: Tensor, y: Tensor) -> Tensor:
+        """Undo Yeo-Johnson's signed logarithm."""
+        sign = 1 - 2 * (y < 0).to(y.dtype)
+        return sign * self.scale * (log_ratio * sign).expm1()
 
     def _exponent_at(self, signed: Tensor) -> Tensor:
         """Below 0, Yeo-Johnson is the reflected power 2 - p."""
@@ -193,6 +204,14 @@ class PowerTransform(Transform):
     @cached_property
     def _any_signed(self) -> bool:
         return bool(self.is_signed.any())
+
+    @cached_property
+    def _only_signed(self) -> bool:
+        return bool(self.is_signed.all())
+
+    @cached_property
+    def _only_identity(self) -> bool:
+        return bool(self.is_identity.all())
 
     @cached_property
     def _only_shifts(self) -> bool:

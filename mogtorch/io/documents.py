@@ -15,6 +15,7 @@ from mogtorch.names import about
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 SUM_TOLERANCE = 1e-6
+_ENCODER = json.JSONEncoder(allow_nan=False, check_circular=False)
 
 
 class Format(NamedTuple):
@@ -40,11 +41,15 @@ def _text(value: Any) -> str:
     if isinstance(value, Iterator):
         return "[\n" + ",\n".join(map(_text, value)) + "\n]"
     if isinstance(value, Tensor):
-        array = value.detach().cpu().numpy()
-        value = np.where(np.isfinite(array), array.astype(object), np.array(None)).tolist()
+        value = with_nulls(value)
     if isinstance(value, torch.dtype):
         value = str(value).removeprefix("torch.")
-    return json.dumps(value, allow_nan=False)
+    return _ENCODER.encode(value)
+
+
+def with_nulls(table: Tensor) -> Any:
+    array = table.detach().cpu().numpy()
+    return np.where(np.isfinite(array), array.astype(object), np.array(None)).tolist()
 
 
 def read_document(

@@ -1,10 +1,12 @@
 """The three kinds of fit as JSON, and back. `docs/saved-fits.md` describes the formats."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from mogtorch.distributions.factors import Factors
 from mogtorch.distributions.selector_tree import parents_first
@@ -16,7 +18,7 @@ from mogtorch.fitting.multivariate.em import COVARIANCES
 from mogtorch.fitting.multivariate.estimates import GroupEstimates
 from mogtorch.fitting.notes import Flag
 from mogtorch.fitting.status import Outcome
-from mogtorch.io.documents import SUM_TOLERANCE, Document, Format
+from mogtorch.io.documents import SUM_TOLERANCE, Document, Format, with_nulls
 
 # JSON has no NaN or infinity, so null stands for the one that each field can hold.
 _NUMBERS = {
@@ -42,29 +44,31 @@ _ASSESSED = ("assessed_values", "assessed_probs")
 def _fit_fields(
     names: Sequence[str], batch_shape: Sequence[int], estimates: Estimates, dtype: torch.dtype
 ) -> dict[str, Any]:
-    estimates = with_modes(estimates)
-    tables = *estimates, *(getattr(estimates, total) for total in _TOTALS)
-    variables = map(_variable_fields, names, zip(*(x.tolist() for x in tables), strict=True))
+    own = with_modes(estimates).map(Tensor.cpu)
+    outcomes = {code: name for name, code in _OUTCOMES.items()}
+    words = {bits: Flag(bits).words for bits in own.flags.unique().tolist()}
+    columns = {
+        "name": names,
+        "outcome": map(outcomes.get, own.outcome.tolist()),
+        "flags": map(words.get, own.flags.tolist()),
+        **{field: with_nulls(getattr(own, field)) for field in (*_NUMBERS, *_TOTALS)},
+        **{field: _trimmed(getattr(own, field), own.size) for field in _COMPONENTS},
+        **{field: _trimmed(getattr(own, field), (own.atom_probs > 0).sum(1)) for field in _ATOMS},
+        **{field: _trimmed(getattr(own, field)) for field in (*_ASSESSED, *_PEAKS)},
+        "path": with_nulls(own.path),
+    }
+    variables = (
+        dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+    )
     return {"dtype": dtype, "batch_shape": batch_shape, "variables": variables}
 
 
-def _variable_fields(name: str, row: Sequence[Any]) -> dict[str, Any]:
-    own = dict(zip(Estimates._fields + _TOTALS, row, strict=True))
-    atoms = sum(prob > 0 for prob in own["atom_probs"])
-    return {
-        "name": name,
-        "outcome": Outcome(own["outcome"]).name.lower(),
-        "flags": Flag(own["flags"]).words,
-        **{field: _or_null(own[field]) for field in (*_NUMBERS, *_TOTALS)},
-        **{field: own[field][: own["size"]] for field in _COMPONENTS},
-        **{field: own[field][:atoms] for field in _ATOMS},
-        **{field: [x for x in own[field] if not math.isnan(x)] for field in (*_ASSESSED, *_PEAKS)},
-        "path": [_or_null(loss) for loss in own["path"]],
-    }
-
-
-def _or_null(number: float) -> float | None:
-    return number if math.isfinite(number) else None
+def _trimmed(table: Tensor, lengths: Tensor | None = None) -> Iterator[list[float]]:
+    """The first entries of each row; by default those that are not NaN."""
+    places = torch.arange(table.shape[1], device=table.device)
+    used = ~table.isnan() if lengths is None else places < lengths.unsqueeze(1)
+    flat, ends = table[used].tolist(), used.sum(1).cumsum(0).tolist()
+    return (flat[start:stop] for start, stop in itertools.pairwise([0, *ends]))
 
 
 def _read_fit(document: Document) -> tuple[Any, ...]:

@@ -75,10 +75,9 @@ class Ragged(NamedTuple):
 
     def padded(self) -> Points:
         rows, width = len(self.starts), max(1, int(self.lengths.max()))
-        even = (self.starts.diff() == width).all() & (self.lengths == width).all()
-        if bool(even & (self.unit == self.unit[0]).all()):
-            own = slice(first := int(self.starts[0]), first + rows * width)
-            values, weights = (table[own].view(rows, width) for table in self[:2])
+        whole = (self.starts.diff() == width).all() & (self.lengths == width).all()
+        if rows * width == len(self.values) and bool(whole & (self.unit == self.unit[0]).all()):
+            values, weights = self.values.view(rows, width), self.weights.view(rows, width)
             unit = bool(self.unit[0])
             return Points(values, values.new_ones(1, width) if unit else weights, self.lengths)
         places = torch.arange(width, device=self.starts.device).unsqueeze(0)

@@ -104,7 +104,7 @@ def test_each_fused_stage_equals_its_plain_form(seed, monkeypatch):
         def stage(*arguments):
             if name == "grow":  # a tolerance this small keeps the search in doubles
                 *rest, search = arguments
-                compare(name, (*rest, search._replace(tolerance=search.tolerance.clamp(max=1e-7))))
+                compare(name, (*rest, search._replace(tolerance=search.tolerance.clamp(max=5e-8))))
             else:
                 compare(name, arguments)
             return getattr(own, name)(*arguments)
@@ -211,7 +211,7 @@ def run_kernel(folder, before=""):
         check=True,
         env=os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")},
     )
-    return done.stdout.strip(), "Compiling" in done.stderr
+    return done.stdout.strip(), "compiling" in done.stderr
 
 
 def test_a_damaged_cache_is_compiled_again_and_mended(tmp_path):

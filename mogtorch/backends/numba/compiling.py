@@ -50,7 +50,7 @@ class _Cache(FunctionCache):
         if not _Cache.announced:
             _Cache.announced = True
             logging.getLogger("mogtorch").info(
-                "Compiling the fast path for this machine, once; it takes about half a minute"
+                "compiling the fast path for this machine, once; that takes about half a minute"
             )
         return None
 

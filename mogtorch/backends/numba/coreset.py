@@ -115,12 +115,9 @@ def _coreset(
         count = _even_cuts(own, ranks, masses, logarithmic, cuts, finer, spare)
         stride = 1 if length <= FULL_SCAN else bins.LONG_STEP
         while refine:
-            _mark_clumps(own, cuts, count, stride, even, marked)
-            added = 0
-            for place in range(count):
-                marked[place] &= cuts[place + 1] - cuts[place] > 2
-                added += (PIECES - 1) * marked[place]
-            crowded[row] = count + added > most
+            room = (most - count) // (PIECES - 1)
+            added = _mark_clumps(own, cuts, count, stride, room, even, marked)
+            crowded[row] = added > room
             if crowded[row] or not added:
                 break
             count, stride = _split(cuts, count, marked, finer), 1
@@ -180,8 +177,9 @@ def _even_cuts(
 
 @inner
 def _mark_clumps(
-    row: Row, cuts: Pointer, count: int, step: int, even: Pointer, marked: Pointer
-) -> None:
+    row: Row, cuts: Pointer, count: int, step: int, room: int, even: Pointer, marked: Pointer
+) -> int:
+    """How many bins can be cut further and hide a clump. The count stops once it passes `room`."""
     values, weights, cumulative, length = row
     for place in range(count):
         start, end, marked[place] = cuts[place], cuts[place + 1] - 1, 0
@@ -192,7 +190,7 @@ def _mark_clumps(
             even[post] = (values[post * step] - low) * slope + base
 
     needed = bins.CLUMP_EVIDENCE * math.log(cumulative[length - 1]) + bins.CLUMP_MARGIN
-    hop, known, limit = 1, 0.0, 0.0
+    hop, known, limit, found = 1, 0.0, 0.0, 0
     while bins.LONGEST_RUN * hop * step <= length:
         stride = hop * step
         for run in range((length - 1) // stride - 1):
@@ -208,8 +206,13 @@ def _mark_clumps(
                 known, limit = seen, seen * math.exp(guess - 1 - deviance)
             if due < limit:
                 for post in range(start, end + 1, stride):
-                    marked[search(at(cuts, 1), count, post + 1)] = 1
+                    place = search(at(cuts, 1), count, post + 1)
+                    if cuts[place + 1] - cuts[place] > 2:
+                        found, marked[place] = found + 1 - marked[place], 1
+                if found > room:
+                    return found
         hop *= 2
+    return found
 
 
 @inner

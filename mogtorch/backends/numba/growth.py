@@ -29,9 +29,11 @@ from mogtorch.backends.numba.simd import (
 from mogtorch.backends.reference.growth import EFFORTS, TIE
 from mogtorch.backends.reference.newton import FIRST_DAMPING
 
-# Singles serve if the tolerance is above their noise, and no std can be narrower than this share
-# of its distance from the centre, or of the variable's std.
-SINGLE_TOLERANCE, SINGLE_RELATIVE_STD, SINGLE_STD = 9e-7, 2e-6, 1e-8
+# Singles reach a loss to within this, and serve if the tolerance is at least a tenth of it.
+SINGLE_TOLERANCE = 1e-6
+# They also need each std to stay above this share of its distance from the centre, and this share
+# of the variable's std.
+SINGLE_RELATIVE_STD, SINGLE_STD = 2e-6, 1e-8
 _EFFORTS = np.array([effort[1:] for effort in EFFORTS])
 
 
@@ -78,7 +80,7 @@ def _grow(
             own_cells = at(cells, rows[row] * cells.shape[1])
             row_insertion(points, own_cells, before, m - 1, other, added)
             row_propose(points, before, m - 1, added, starts)
-        single = tolerance[row] >= SINGLE_TOLERANCE and _fits_singles(points)
+        single = tolerance[row] > SINGLE_TOLERANCE / 10 and _fits_singles(points)
         short = em.copy_points(grid, rows[row], as_singles(other), at(stop, 0))
         for start in range(tried * (tried > 1)):
             own = at(starts, start * size)
@@ -88,7 +90,8 @@ def _grow(
                 loss = _screen(points, own, m, screening, spare)
             losses[start] = loss + TIE * start if loss < np.inf else 1e300
 
-        stopping, least = (tolerance[row], cycles, loss_to_beat[row]), np.nan
+        enough = max(tolerance[row], SINGLE_TOLERANCE * single)
+        stopping, least = (enough, cycles, loss_to_beat[row]), np.nan
         for rank in range(kept):
             start = 0
             for k in range(tried):

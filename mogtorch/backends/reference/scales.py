@@ -18,8 +18,9 @@ FLOOR = 0.5
 MIN_RELATIVE_STD = 1e-15
 # Nor below this share of the variable's std, where fourth powers would overflow.
 MIN_STD = 1e-60
-# The centre is at this rank. About the mean, one huge outlier would leave the rest no digits.
-MIDDLE = 0.49
+# The centre is at this rank, which no count of values meets exactly. About the mean, one huge
+# outlier would leave the rest no digits.
+MIDDLE = math.sqrt(0.24)
 
 
 def standardize(

@@ -114,7 +114,7 @@ def _lists(occurrences: Ragged) -> Tensor:
     short = (lengths <= LONGEST_LIST) & (occurrences.totals >= MANY * lengths) & (lengths > 0)
     listed = torch.zeros_like(lengths)
     if len(rows := short.nonzero().squeeze(1)):
-        listed[rows] = lengths[rows] * _is_list(occurrences.take(rows).padded())
+        listed.index_copy_(0, rows, lengths[rows] * _is_list(occurrences.take(rows).padded()))
     return first_places(listed)
 
 

@@ -58,11 +58,8 @@ def has_heavy_tail(points: Points, sample: Sample, asked: Tensor) -> Tensor:
         tail = sample.count[row].rsqrt().unsqueeze(1)
         inside = weights.cumsum(1) <= tail
         threshold = x.gather(1, inside.sum(1, keepdim=True).clamp(max=x.shape[1] - 1))
-        width = int(inside.sum(1).max())
-        excess, weights = (
-            (x[:, :width] / threshold).where(inside[:, :width], 1.0).log(),
-            weights[:, :width],
-        )
-        m1, m2 = ((weights * excess**k / tail).sum(1) for k in (1, 2))
-        far[row, side] = m1.minimum(m1 + 1 - 1 / (2 - 2 * m1**2 / m2)) > HEAVY_INDEX
+        outer = slice(int(inside.sum(1).max()))
+        excess = (x[:, outer] / threshold).where(inside[:, outer], 1.0).log()
+        m1, m2 = ((weights[:, outer] * excess**k / tail).sum(1) for k in (1, 2))
+        far.index_put_((row, side), m1.minimum(m1 + 1 - 1 / (2 - 2 * m1**2 / m2)) > HEAVY_INDEX)
     return far.any(1)
