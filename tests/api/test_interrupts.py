@@ -19,6 +19,14 @@ def interrupt():
     signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
 
+@pytest.fixture(autouse=True)
+def hearing_ctrl_c():
+    """A background job starts with the signal ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.fixture
 def two_threads():
     before = torch.get_num_threads()
@@ -43,7 +51,10 @@ def test_ctrl_c_ends_an_endless_descent_in_every_worker(backend, two_threads):
 
     with pytest.raises(KeyboardInterrupt):
         list(threads.map_in_threads(descend, range(2)))
-    assert not [x for x in threading.enumerate() if x.name.startswith("mogtorch")]
+    # The pool does not wait for a worker that it was still starting when the signal came.
+    for worker in [x for x in threading.enumerate() if x.name.startswith("mogtorch")]:
+        worker.join(60)
+        assert not worker.is_alive()
 
 
 def test_ctrl_c_drops_the_running_blocks_and_the_next_fit_is_whole(two_threads, monkeypatch):

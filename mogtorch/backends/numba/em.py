@@ -237,6 +237,8 @@ def _e_step(
         read_row(parameters, row, mixture)
         points = copy_points(grid, variable[row], spare, at(stop, 0))
         for _ in range(steps):
+            if stop[0]:
+                return
             row_e_step(points, mixture, m, np.int64(SUMS), out)
             row_m_step(mixture, m, out)
             write_row(mixture, parameters, row)
