@@ -148,7 +148,7 @@ class Block:
         return Round(rows, resolution, coreset, powers, evidence)
 
     def fit_sizes(self, own: Round, transformed: TransformedData) -> ModelPath:
-        """A variable that goes round again starts from the mixtures that it already has."""
+        """A variable that only needed a finer coreset starts from the mixtures that it has."""
         earlier = self.earlier.starts(own.rows, transformed)
         return fit_sizes(self.backend, transformed, own.evidence, self.options, earlier)
 
@@ -176,7 +176,8 @@ class Block:
         self.strict[rows], self.pending[rows] = strict | again, coarse | again
         self.resolution[rows[coarse | again]] *= FINER
         if options.for_samples and options.method == "em" and not options.size:
-            self.earlier.keep(rows, searched.data, searched.candidates, coarse | again)
+            # Mixtures that contradict the sample are a poor start, so those rows search afresh.
+            self.earlier.keep(rows, searched.data, searched.candidates, coarse & ~again)
 
     def estimates(self) -> Estimates:
         """The results with their notes, and with a status for any that overflowed."""

@@ -1,4 +1,4 @@
-"""A variable that goes round again starts from the mixtures that it already has."""
+"""A variable that needs a finer coreset starts from the mixtures that it already has."""
 
 import math
 from collections.abc import Sequence
