@@ -1,74 +1,60 @@
-"""Where one thread's time goes in the speed workload, and two floors under it."""
+"""Where a fit of the real columns spends its time, and how much of it holds Python's lock."""
 
-import cProfile
-import pstats
-from typing import Any
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import torch
 
 import mogtorch as mt
 from benchmarks.timing import timed
-from benchmarks.workloads import synthetic_table
-from mogtorch import backends
-from mogtorch.fitting.preprocess.samples import SampleData, preprocess
-from mogtorch.fitting.preprocess.transformed import transform_data
-from mogtorch.fitting.univariate import init, sizes
-from mogtorch.sources.table import CPU, Table
+from benchmarks.workloads import long_real_columns
+from mogtorch.backends.interface import Backend
 
-ROUNDS = 7
+FITS = 10
+OUTSIDE = "outside the kernels"
 
 
-def stages() -> dict[str, list[Any]]:
-    backend = backends.choose("numba", CPU, 0)
-    return {
-        "Copying the columns": [Table.rows],
-        "Sorting, and finding atoms": [preprocess],
-        "Coresets": [SampleData.coreset],
-        "Powers": [transform_data],
-        "Starts": [init.propose, backend.greedy_insertion],
-        "EM from every start": [backend.em_steps],
-        "Newton steps from the best": [backend.damped_newton],
-        "Scoring the sizes": [sizes.ModelPath.add],
-        "The loss on all the data": [SampleData.loss],
-    }
+def fit_on(threads: int, columns: dict[str, np.ndarray]) -> None:
+    torch.set_num_threads(threads)
+    mt.fit(columns, max_size=5)
 
 
-def profile(table: np.ndarray) -> dict[str, float]:
-    with cProfile.Profile() as profiler:
-        mt.fit(table, max_size=5)
-    totals = {key[:2]: own[3] for key, own in pstats.Stats(profiler).stats.items()}
+def sampled(*flags: str) -> Counter[str]:
+    """py-spy's samples of fits on one thread, counted by the stage whose kernel is running."""
+    spy, counts = Path(sys.executable).with_name("py-spy"), Counter()
+    with tempfile.TemporaryDirectory() as folder:
+        output = Path(folder, "stacks.txt")
+        job = sys.executable, "-m", "benchmarks.stages", "--sampled"
+        command = spy, "record", "--format", "raw", "--output", output, *flags, "--", *job
+        subprocess.run(command, check=False, stdout=subprocess.DEVNULL)
+        lines = output.read_text(encoding="utf-8").splitlines()
+    for stack, _, count in (line.rpartition(" ") for line in lines):
+        names = [frame.partition(" ")[0] for frame in stack.split(";")]
+        if ("fit_on" in names or "_worker" in names) and "load" not in names:
+            stages = [name for name in names if name in Backend._fields]
+            counts[stages[-1] if stages and "run_rows" in names else OUTSIDE] += int(count)
+    return counts
 
-    def seconds(function: Any) -> float:
-        return totals.get((function.__code__.co_filename, function.__code__.co_firstlineno), 0.0)
 
-    found = {name: sum(map(seconds, functions)) for name, functions in stages().items()}
-    return found | {"The rest": seconds(mt.fit) - sum(found.values())}
-
-
-def report(table: np.ndarray) -> None:
-    terms = int(mt.fit(table, max_size=5).size.sum()) * len(table)
-    profiles = [profile(table) for _ in range(ROUNDS)]
-    print(f"\n{len(table):,} observations")
-    for name in profiles[0]:
-        print(f"  {name:30}{np.median([own[name] / sum(own.values()) for own in profiles]):5.0%}")
-    x = np.linspace(-20, 0, 2048)
-    out = np.empty_like(x)
-
-    def exponentials() -> None:
-        for _ in range(terms // len(x)):
-            np.exp(x, out=out)
-
-    jobs = lambda: mt.fit(table, max_size=5), torch.from_numpy(table).sum, exponentials
-    whole, read, exp = np.median(timed(*jobs, rounds=ROUNDS), 0)
-    print(f"  the fit: {whole * 1e3:.0f} ms")
-    print(
-        f"  one read of the data: {read * 1e3:.2f} ms; the fit takes {whole / read:.0f} times that"
-    )
-    print(f"  one exp for each point and component: {exp * 1e3:.1f} ms; {whole / exp:.0f} times")
+def report(columns: dict[str, np.ndarray]) -> None:
+    one, two = timed(lambda: fit_on(1, columns), lambda: fit_on(2, columns), rounds=FITS).T
+    print(f"One thread takes {np.median(one):.2f} s, which is {np.median(one / two):.2f} times two")
+    counts = sampled()
+    for name, count in counts.most_common():
+        print(f"  {name:22}{count / counts.total():6.1%}")
+    print(f"The interpreter lock is held for {sampled('--gil').total() / counts.total():.1%}")
 
 
 if __name__ == "__main__":
-    torch.set_num_threads(1)
-    for observations in (10_000, 500):
-        report(synthetic_table(2000, observations))
+    warnings.simplefilter("ignore", mt.FitWarning)
+    table = long_real_columns()
+    if "--sampled" in sys.argv:
+        for _ in range(FITS):
+            fit_on(1, table)
+    else:
+        report(table)
