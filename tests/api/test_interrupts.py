@@ -69,9 +69,10 @@ def test_ctrl_c_drops_the_running_blocks_and_the_next_fit_is_whole(two_threads, 
             pass
         calls.append(REFERENCE.grow(*arguments))
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+    with monkeypatch.context() as patch:
         patch.setattr("mogtorch.backends.REFERENCE", REFERENCE._replace(grow=grow))
-        mt.fit(table, size=2, backend="torch")
+        with pytest.raises(KeyboardInterrupt):
+            mt.fit(table, size=2, backend="torch")
     assert all(isinstance(call, threading.Thread) for call in calls)
     assert torch.equal(mt.fit(table, size=2, backend="torch").cross_entropy, expected.cross_entropy)
 
