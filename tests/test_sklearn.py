@@ -94,6 +94,12 @@ def test_the_encoder_takes_tensors(dtype):
     assert x.grad.isfinite().all()
 
 
+def test_the_encoder_tells_atoms_one_bit_apart():
+    x = np.tile([0.3, 0.1 + 0.2, np.nextafter(0.1 + 0.2, 1), 7.0], 50)[:, None]
+    encoder = ModeEncoder().fit(x)
+    assert (encoder.inverse_transform(encoder.transform(x)) == x).all()
+
+
 def test_any_output_of_a_generator_is_a_possible_row(encoder):
     noise = 5 * np.random.default_rng(0).normal(size=(500, len(encoder.get_feature_names_out())))
     rows = pd.DataFrame(encoder.inverse_transform(noise), columns=WIDE.columns)

@@ -30,40 +30,57 @@ def encode(fitted: ShapedMixture, x: Tensor) -> Encoded:
 
     A value that is ruled out is encoded as the nearest atom or end of a component's reach.
     """
-    found = Encoded(torch.zeros_like(x, dtype=torch.int64), torch.zeros_like(x), x.isnan())
-    sizes = (fitted.weights > 0).sum(1)
-    for size in sizes.unique().tolist():  # so that nothing is padding
+    columns, is_gaussian = x.T, (fitted.stds > 0) & (fitted.weights > 0)
+    blank, sizes = columns.isnan(), is_gaussian.sum(1).clamp(min=1)
+    zeros = torch.zeros(columns.shape, dtype=torch.int64, device=x.device)
+    found = Encoded(zeros, x.new_full(columns.shape, math.nan), blank.clone())
+    for size in sizes.unique().tolist():  # so that no Gaussian is padding
         places = (sizes == size).nonzero().squeeze(1)
-        own = fitted.take(places).trimmed()
-        present = (~x[:, places].isnan()).nonzero()
-        found.scores[:, places] = math.nan
-        for pairs in present.split(max(1, PAIRS_AT_ONCE // size)):
-            at = pairs[:, 0], places[pairs[:, 1]]
-            each = own.take(pairs[:, 1])
-            for table, part in zip(found, _encoded(each, x[at]), strict=True):
-                table[at] = part
-    return found
+        step = max(1, PAIRS_AT_ONCE // (size * len(places)))
+        for rows in (slice(first, first + step) for first in range(0, len(x), step)):
+            if len(some := places[~blank[places, rows].all(1)]):
+                own = _encoded(fitted.take(some), size, columns[some, rows])
+                for table, part in zip(found, own, strict=True):
+                    table[some, rows] = part
+    return Encoded(*(table.T for table in found))
 
 
-def _encoded(fitted: ShapedMixture, x: Tensor) -> Encoded:
-    """For flat values, with a row of `fitted` for each."""
-    (weights, means, stds), transform = fitted[:3], PowerTransform(*fitted[3:])
-    smooth, lower, upper = (stds > 0) & (weights > 0), fitted.lower, fitted.upper
-    inside = (
-        (x > lower) & (x < upper) | transform.is_identity & (x >= lower) & (x <= upper)
-    ) & smooth.any(1)
-    nearest = x.clamp(lower, upper)
-    middle = transform.inv(torch.zeros_like(x))  # a gradient on a bound would be NaN
-    y = transform(x.where(inside, middle)).where(inside, transform(nearest.detach())).unsqueeze(1)
-    z = ((y - means) / stds.where(smooth, 1.0)).where(smooth, 0.0)
-    z = z.where(inside.unsqueeze(1), z.clamp(-FARTHEST_SCORE, FARTHEST_SCORE))
-    logs = safe_log(weights) - stds.log() - z.detach().clamp(-1e150, 1e150).square() / 2
-    gaussian = logs.where(smooth, -math.inf).argmax(1)
-    gaps = (x.detach().unsqueeze(1) - means).abs().where((stds == 0) & (weights > 0), math.inf)
-    gap, atom = gaps.min(1)
-    on_atom = gap <= (x - nearest).abs().where(smooth.any(1), math.inf)
-    components = atom.where(on_atom, gaussian)
-    return Encoded(components, z.gather(1, components.unsqueeze(1))[:, 0], inside | (gap == 0))
+def _encoded(fitted: ShapedMixture, size: int, x: Tensor) -> Encoded:
+    """For `(d, n)` values, under mixtures with at most `size` Gaussians."""
+    is_gaussian = (fitted.stds > 0) & (fitted.weights > 0)
+    places = (~is_gaussian).byte().argsort(dim=1, stable=True)[:, :size]
+    weights, means, stds = (table.gather(1, places).unsqueeze(1) for table in fitted[:3])
+    transform = PowerTransform(*(part.unsqueeze(1) for part in fitted[3:]))
+    smooth, lower, upper = is_gaussian.any(1, keepdim=True), transform.lower, transform.upper
+    nearest, blank = x.detach().clamp(lower, upper), x.isnan()
+    inside = ((x > lower) & (x < upper) | transform.is_identity & (x == nearest)) & smooth
+    middle = transform.inv(torch.zeros_like(lower))  # a gradient on a bound would be NaN
+    ends = transform(torch.cat([lower, upper], 1))
+    y = transform(x.where(inside, middle)).where(inside, ends.gather(1, (x > lower).long()))
+    reach = torch.where(inside, math.inf, FARTHEST_SCORE).to(x.dtype)
+
+    z = ((y.detach().unsqueeze(2) - means) / stds).clamp_(-reach[..., None], reach[..., None])
+    logs = z.clamp_(-1e150, 1e150).square_().mul_(-0.5).add_(safe_log(weights) - stds.log())
+    best = logs.max(2).indices
+    mean, std = (table[:, 0].gather(1, best) for table in (means, stds))
+    scores = ((y - mean) / std.where(smooth, 1.0)).clamp(-reach, reach)
+
+    gap, atom = _nearest_atoms(fitted, x.detach())
+    on_atom = gap <= (x.detach() - nearest).abs().where(smooth, math.inf)
+    components = atom.where(on_atom, places.gather(1, best)).masked_fill_(blank, 0)
+    scores = scores.masked_fill(on_atom, 0.0).masked_fill(blank, math.nan)
+    return Encoded(components, scores, inside | (gap == 0) | blank)
+
+
+def _nearest_atoms(fitted: ShapedMixture, x: Tensor) -> tuple[Tensor, Tensor]:
+    """How far each is from its value, and which component it is."""
+    is_atom = (fitted.stds == 0) & (fitted.weights > 0)
+    values, places = fitted.means.where(is_atom, math.inf).sort(1)
+    values = values[:, : max(1, int(is_atom.sum(1).max()))]
+    above = torch.searchsorted(values[:, :-1].contiguous(), x.contiguous())
+    below = (above - 1).clamp_(min=0)
+    at = below.where(x - values.gather(1, below) <= values.gather(1, above) - x, above)
+    return (x - values.gather(1, at)).abs(), places.gather(1, at)
 
 
 def decode(fitted: ShapedMixture, components: Tensor, scores: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import numba
 import numpy as np
 import pytest
 import torch
+from scipy import special
 
 import mogtorch as mt
 from mogtorch import backends
@@ -244,3 +245,14 @@ def test_exp_and_log_on_lanes():
         out = np.empty((3, len(x) + simd.LANES))
         apply(x, out)
         close(out[:, : len(x)], [np.exp(x), np.expm1(x), np.log(x * x)], rtol=tolerance)
+
+
+def test_erfc_on_lanes():
+    @numba.njit
+    def apply(x):
+        for j in range(0, len(x), simd.LANES):
+            simd.store(simd.at(x, 0), j, arithmetic.erfc(simd.load(simd.at(x, 0), j)))
+        return x
+
+    x = np.r_[np.linspace(-30, 26, 4000), -np.inf, -1e300, 0, 1e-300, 30, 1e300, np.inf, np.nan]
+    close(apply(x.copy()), special.erfc(x), rtol=2e-13)

@@ -1,4 +1,4 @@
-"""exp and log on SIMD vectors. A library call would take them one at a time."""
+"""exp, log and erfc on SIMD vectors. A library call would take them one at a time."""
 
 import math
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from mogtorch.backends.numba.compiling import inline, inner
 from mogtorch.backends.numba.simd import (
     LANES,
     Vector,
+    filled,
     fraction_and_exponent,
     if_below,
     lanes,
@@ -44,6 +45,18 @@ _ATANH_SERIES, _ATANH_SHORT = (
 _ROUNDER, _SINGLE_ROUNDER = 1.5 * 2.0**52 + 1023, 1.5 * 2.0**23 + 127
 # An exponent that a double can hold.
 _WIDEST = 708.0
+# `erfc(x) exp(x**2) / t`, as a polynomial in `t = 4 / (4 + x)` less a half, up to this x.
+_LAST_ERFC = 26.0
+_ERFC_SERIES = tuple(
+    Chebyshev.interpolate(
+        np.vectorize(lambda t: math.erfc(4 / t - 4) * math.exp((4 / t - 4) ** 2) / t),
+        20,
+        [4 / (4 + _LAST_ERFC), 1],
+    )
+    .convert([0, 1], Polynomial, [-0.5, 0.5])
+    .coef[::-1]
+    .tolist()
+)
 
 
 @inline
@@ -114,3 +127,14 @@ def log1p(x: Vector) -> Vector:
     whole = x + 1.0
     lost = if_below(x * x, 0.25, (x - (whole - 1.0)) / whole, 0.0)
     return any_log(whole) + lost
+
+
+@inner
+def erfc(x: Vector) -> Vector:
+    """Of any doubles, to about 1e-13 of itself."""
+    size = larger(x, 0.0 - x)
+    t, series = 4.0 / (4.0 + size), filled(0.0)
+    for coefficient in _ERFC_SERIES:
+        series = series * (t - 0.5) + coefficient
+    tail = if_below(_LAST_ERFC, size, 0.0, t * series * exp_less(0.0 - size * size, 0.0))
+    return if_below(x, 0.0, 2.0 - tail, tail)

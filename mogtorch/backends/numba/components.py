@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from mogtorch.backends.interface import Mixtures
-from mogtorch.backends.numba.arithmetic import exp
+from mogtorch.backends.numba.arithmetic import erfc, exp
 from mogtorch.backends.numba.compiling import compiled, inner, run_rows
 from mogtorch.backends.numba.simd import (
     LANES,
@@ -43,7 +43,7 @@ _HERMITE, _TANH_SINH = (
 
 def cdf(mixtures: Mixtures, values: Tensor) -> Tensor:
     (rows, count), found = values.shape, values.new_empty(values.shape)
-    run_rows(_cdf, rows, 32 * count, count + 2 * LANES, mixtures, values, found)
+    run_rows(_cdf, rows, 8 * count, count + 2 * LANES, mixtures, values, found)
     return found
 
 
@@ -65,13 +65,13 @@ def _cdf(
             x = smaller(larger(load_before(at(values, row * n), j, n, own[5]), own[5]), own[6])
             store(y, j, smaller(larger(forward(own, x)[0], low), high))
         y[n], y[n + 1] = low, high
-        for j in range(n + 2):
-            below = 0.0
+        for j in range(0, n + 2, LANES):
+            below = filled(0.0)
             for k in range(weights.shape[1]):
                 if weights[row, k] > 0:
-                    z = (y[j] - means[row, k]) / stds[row, k]
-                    below += weights[row, k] * math.erfc(z * -math.sqrt(0.5))
-            y[j] = below
+                    z = (load(y, j) - means[row, k]) / stds[row, k]
+                    below += weights[row, k] * erfc(z * -math.sqrt(0.5))
+            store(y, j, below)
         for j in range(n):
             found[row, j] = (y[j] - y[n]) / (y[n + 1] - y[n])
 

@@ -24,10 +24,11 @@ from mogtorch.backends.numba.simd import (
 )
 from mogtorch.backends.numba.transform import (
     BELOW,
+    IDENTITY,
     NEARLY_ZERO,
     SIGNED,
-    forward,
     log_ratio,
+    raised,
     read_transform,
     transform_of,
 )
@@ -172,9 +173,14 @@ def _log_likelihood(
             for j in range(n, padded(n)):
                 shares[j] = 0.0
             for j in range(0, n, LANES):
-                image, log_slope, _ = forward(
-                    own, load_before(values, start + j, length, values[0])
-                )
+                store(y, j, load_before(values, start + j, length, values[0]))
+            # In two short loops, the processor can work on several vectors at once.
+            for j in range(0, n * (own[0] != IDENTITY), LANES):
+                logs, log_slope = log_ratio(own, load(y, j))
+                store(y, j, logs)
+                log_slopes += load(shares, j) * log_slope
+            for j in range(0, n * (own[0] != IDENTITY), LANES):
+                image, log_slope = raised(own, load(y, j))
                 store(y, j, image)
                 log_slopes += load(shares, j) * log_slope
             tile = y, shares, y, n, spare, at(stop, 0)

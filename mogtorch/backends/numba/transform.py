@@ -53,9 +53,15 @@ def forward(own: Transform, x: Vector) -> tuple[Vector, Vector, Vector]:
     if own[0] == IDENTITY:
         return x, filled(0.0), filled(-np.inf)
     logs, log_slope = log_ratio(own, x)
-    product = logs * if_below(logs, 0.0, own[2], own[1])
-    y = expm1(product) * if_below(logs, 0.0, 1 / own[2], 1 / own[1])
+    y, product = raised(own, logs)
     return y, log_slope + product, log_slope
+
+
+@inline
+def raised(own: Transform, logs: Vector) -> tuple[Vector, Vector]:
+    """The transformed values from their `log_ratio`, and the log of that step's slope."""
+    product = logs * if_below(logs, 0.0, own[2], own[1])
+    return expm1(product) * if_below(logs, 0.0, 1 / own[2], 1 / own[1]), product
 
 
 @inner

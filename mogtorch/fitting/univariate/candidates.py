@@ -9,7 +9,6 @@ from torch import Tensor
 from mogtorch.backends.interface import Backend, Descent, Search, Stopping
 from mogtorch.backends.reference.censoring import for_incomplete
 from mogtorch.backends.reference.growth import EFFORTS
-from mogtorch.backends.reference.newton import FIRST_DAMPING
 from mogtorch.distributions.transform import PowerTransform
 from mogtorch.fitting.preprocess.transformed import TransformedData
 from mogtorch.fitting.selection.search import SEARCH_NATS
@@ -71,11 +70,14 @@ def grow(
     return backend.grow(data.grid, data.cells, rows, smaller, search)
 
 
-def resume(backend: Backend, data: TransformedData, candidate: Candidate) -> Candidate:
+def resume(
+    backend: Backend, data: TransformedData, candidate: Candidate, loss_to_beat: Tensor | None
+) -> Candidate:
     """Iterate mixtures further, on the points of `data`."""
-    stopping = Stopping(SEARCH_NATS / data.count[candidate.rows], EFFORTS[0].cycles, None)
-    descent = backend.damped_newton(data.grid, *candidate, stopping, FIRST_DAMPING)
-    return Candidate(candidate.rows, descent.parameters)
+    (rows, start), count = candidate, data.count[candidate.rows]
+    to_beat = torch.full_like(count, math.inf) if loss_to_beat is None else loss_to_beat
+    search = Search(torch.zeros_like(rows), SEARCH_NATS / count, to_beat, start)
+    return Candidate(rows, backend.grow(data.grid, data.cells, rows, start[:, :, :-1], search))
 
 
 def optimize(backend: Backend, data: TransformedData, candidate: Candidate) -> Descent:

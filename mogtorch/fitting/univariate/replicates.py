@@ -7,6 +7,7 @@ observations gets a Gamma(w) draw, and no weight is ever 0.
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,6 @@ from mogtorch.distributions.gaussians import Gaussians
 from mogtorch.distributions.mixed import Atoms
 from mogtorch.fitting.estimates import Estimates, without_components
 from mogtorch.fitting.preprocess.coreset import COARSEST, Coreset
-from mogtorch.fitting.preprocess.data import Data
 from mogtorch.fitting.preprocess.likelihood import Observed, observed_loss
 from mogtorch.fitting.preprocess.samples import SampleData
 from mogtorch.fitting.preprocess.transformed import TransformedData, transform_data
@@ -40,26 +40,31 @@ class Resampling(NamedTuple):
 
 def fit_replicates(parent: Block, positions: Tensor, resampling: Resampling) -> Estimates:
     """A row for each replicate of each variable in turn. Its position in the batch seeds it."""
-    count, parts, places = resampling.replicates, [], []
+    count, parts = resampling.replicates, []
+    parent.allowed, parent.strict = parent.unrounded, parent.strict & False
     levels = parent.resolution * (parent.data.full_resolution > 0)
+
+    def fit(rows: Tensor, level: int, block: slice) -> Estimates:
+        seeds = [(resampling.seed, at) for at in positions[rows[block]].tolist()]
+        return fit_block(_Replicates(parent, rows[block], level, seeds, count))
+
     for level in levels.unique().tolist():
         rows = (levels == level).nonzero().squeeze(1)
-        width = int(parent.data.widths(levels)[rows].max())
-        room = devices.tuning(rows.device).iterated_at_once // max(COARSEST, width)
-        for some in rows.split(max(1, room // count)):
-            seeds = [(resampling.seed, at) for at in positions[some].tolist()]
-            parts.append(fit_block(_Replicates(parent, some, level, seeds, count)))
-            places.append(some.repeat_interleave(count))
-    return Estimates.concatenate(parts).take(torch.cat(places).argsort(stable=True))
+        points = count * max(COARSEST, int(parent.data.widths(levels)[rows].max()))
+        most = max(1, devices.tuning(rows.device).iterated_at_once // points)
+        lengths = np.full(len(rows), points)
+        parts += devices.in_blocks(partial(fit, rows, level), lengths, rows.device, None, most)
+    places = levels.argsort(stable=True).repeat_interleave(count)
+    return Estimates.concatenate(parts).take(places.argsort(stable=True))
 
 
 class _Resampled(SampleData):
     """`coreset` is the data itself, so no finer one is asked for."""
 
-    def __init__(self, coreset: Coreset, found: Estimates, parent: Data, rows: Tensor) -> None:
-        super().__init__(Ragged.of(coreset.points), found)
-        self.own, self.ends = coreset, parent.ends[rows]
-        self.sample_size = self.sample_size.where(~parent.sample_size[rows].isnan(), math.nan)
+    def __init__(self, coreset: Coreset, found: Estimates, parent: Block, rows: Tensor) -> None:
+        super().__init__(Ragged.of(coreset.points), found, parent.backend)
+        self.own, self.ends = coreset, parent.data.ends[rows]
+        self.sample_size = self.sample_size.where(~parent.data.sample_size[rows].isnan(), math.nan)
         self.first_resolution = self.full_resolution.clamp(min=1).amax().expand(len(rows))
 
     def coreset(self, rows: Tensor, resolution: int, logarithmic: bool) -> Coreset:
@@ -85,12 +90,9 @@ class _Replicates(Block):
         coreset = parent.data.coreset(rows, level or COARSEST, options.power is not None)
         each = torch.arange(len(rows), device=rows.device).repeat_interleave(count)
         coreset, found = _resampled(coreset, parent.data.estimates.take(rows), each, seeds)
-        super().__init__(
-            parent.backend, _Resampled(coreset, found, parent.data, rows[each]), options
-        )
+        super().__init__(parent.backend, _Resampled(coreset, found, parent, rows[each]), options)
         self.allowed, self.prepared = parent.unrounded.take(rows[each]), each >= 0
         if level and options.method == "em":
-            parent.allowed, parent.strict = parent.unrounded, parent.strict & False
             own = parent.prepare(rows, level)
             assert own is not None
             data = transform_data(self.backend, own.coreset, own.powers, options.power == "auto")

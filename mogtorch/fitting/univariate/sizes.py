@@ -63,6 +63,12 @@ class ModelPath:
         self.held = torch.zeros_like(self.selection.path, dtype=torch.bool)
         self.by_moments = limit < 0
 
+    def loss_to_beat(self, size: int, rows: Tensor) -> Tensor | None:
+        """What these rows must reach on their grids to be chosen, unless the size is fixed."""
+        if self.selection.fixed:
+            return None
+        return (self.rule.loss_to_beat(size, self.selection.leader) - self.data.offset)[rows]
+
     def add(self, backend: Backend, candidate: Candidate) -> None:
         """Score the candidates of the next size."""
         self.candidates.append(candidate)
@@ -98,10 +104,9 @@ def fit_sizes(
     path.add(backend, single := best_gaussians(backend, data))
     rows, parameters = single
     for size in selection.sizes[1:]:
-        going, to_beat = selection.worth_trying(size, rows), None
+        going = selection.worth_trying(size, rows)
         if not selection.fixed:
             going &= rule.can_win(size, selection.leader)[rows]
-            to_beat = (rule.loss_to_beat(size, selection.leader) - data.offset)[rows[going]]
         rows, smaller = rows[going], parameters[:, going]
         if len(rows) == 0:
             break
@@ -109,7 +114,7 @@ def fit_sizes(
             parameters, path.by_moments[rows] = _fast_fit(backend, data, rows, smaller)
         else:
             start = earlier[size - 1][:, rows] if earlier else None
-            parameters = grow(backend, data, rows, smaller, to_beat, start)
+            parameters = grow(backend, data, rows, smaller, path.loss_to_beat(size, rows), start)
             if rule.needs_optimum:
                 parameters = optimize(backend, data, Candidate(rows, parameters)).parameters
                 _try_tails(backend, path, Candidate(rows, smaller), parameters)
@@ -128,8 +133,8 @@ def resume_sizes(
     """The candidates of an earlier search, each only iterated further."""
     path, backend = ModelPath(backend, data, evidence, options), for_data(backend, data)
     path.add(backend, best_gaussians(backend, data))
-    for start in starts[1:]:
-        path.add(backend, resume(backend, data, start))
+    for size, start in enumerate(starts[1:], 2):
+        path.add(backend, resume(backend, data, start, path.loss_to_beat(size, start.rows)))
     return path
 
 
@@ -160,7 +165,7 @@ def larger_would_win(backend: Backend, path: ModelPath, choice: Choice, asked: T
     found &= rule.can_win(size, path.selection.leader)[choice.row] & (not path.selection.fixed)
     if len(at := found.nonzero().squeeze(1)):
         rows, backend = choice.row[at], for_data(backend, path.data)
-        to_beat = (rule.loss_to_beat(size, path.selection.leader) - path.data.offset)[rows]
+        to_beat = path.loss_to_beat(size, rows)
         parameters = grow(backend, path.data, rows, choice.parameters[:, at], to_beat)
         score = path.score(backend, Candidate(rows, parameters))[0]
         found[at] = score < choice.score[at] - TIE
