@@ -58,14 +58,18 @@ class Belief(NamedTuple):
     log_determinant: Tensor
 
     @staticmethod
-    def given(model: Factors, sites: Sites) -> "Belief":
+    def given(
+        model: Factors, sites: Sites, others: tuple[Tensor | float, Tensor | float] = (0.0, 0.0)
+    ) -> "Belief":
+        """`others` is what further scores add to the factors' precision and to their pull."""
         k = model.loadings.shape[1]
         identity = torch.eye(k, dtype=model.noise.dtype, device=model.noise.device)
-        precision = (sites.precisions @ model.squares()).view(len(sites.pulls), k, k) + identity
+        precision = (sites.precisions @ model.squares()).view(len(sites.pulls), k, k)
+        precision, pull = precision + identity + others[0], sites.pulls @ model.loadings + others[1]
         root = torch.linalg.cholesky_ex(precision)[0]
         inverse = torch.linalg.solve_triangular(root, identity, upper=False)
         covariance = inverse.mT @ inverse
-        mean = (covariance @ (sites.pulls @ model.loadings).unsqueeze(2)).squeeze(2)
+        mean = (covariance @ pull.unsqueeze(2)).squeeze(2)
         return Belief(mean, covariance, -2 * root.diagonal(dim1=1, dim2=2).log().sum(1))
 
     def projected(self, model: Factors) -> tuple[Tensor, Tensor]:

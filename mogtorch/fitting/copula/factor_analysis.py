@@ -1,6 +1,7 @@
 """A few factors for many variables, in time and memory that grow with their product."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,6 +23,13 @@ LEAST_SPREAD = 0.5
 MOST_SHARED = 0.98
 # Values, or entries of the factors' covariances, that are worked on at a time.
 HELD_AT_ONCE = 1 << 20
+
+
+class _Exact(NamedTuple):
+    """The variables that have an exact score in every row, and each one's sum of squares."""
+
+    scores: Tensor
+    squares: Tensor
 
 
 def factor_correlation(ranks: Ranks, weights: Tensor, size: int | None) -> Factors:
@@ -116,9 +124,15 @@ def _by_em(
     )
     vague = (ranks.low < ranks.high).T * torch.full_like(ranks.low.T, 0.5)
     kept = Sites(vague, vague * ranks.scores[ranks.coarse].T.nan_to_num(0.0))
+    partial = ranks.scores.isnan().any(1).index_fill_(0, ranks.coarse, True)
+    some, scores = partial.nonzero().squeeze(1), ranks.scores[~partial]
+    exact = _Exact(scores, scores.square() @ weights)
+    ranks, order = ranks.take(some), (~partial).byte().argsort(stable=True).argsort()
     for turn in range(MOST_ROUNDS):
-        sums = _e_step(model, ranks, weights, kept)
-        before, model, information = model, _m_step(model, sums, count), sums[3][0]
+        parts = _e_step(model.take(some), ranks, model.take(~partial), exact, weights, kept)
+        sums = [torch.cat(pair)[order] for pair in zip(*parts[:2], strict=True)]
+        before, information = model, sums[2][:, 0]
+        model = _m_step(model, sums, parts[2] / count)
         moved = (model.loadings - before.loadings).abs().amax(1) * information.sqrt()
         sizes, axes = torch.linalg.eigh(model.loadings.T * (information / count) @ model.loadings)
         real = (sizes > edge - 1) | (sizes == sizes[-1]) | (size is not None or turn < 2)
@@ -129,44 +143,59 @@ def _by_em(
     return _unbiased(*model, count), information
 
 
-def _m_step(model: Factors, sums: list[Tensor], count: float) -> Factors:
+def _m_step(model: Factors, sums: list[Tensor], second: Tensor) -> Factors:
     """A Newton step for each variable's loadings, whose noise is 1 less their squares.
 
-    The factors are then made standard again, which saves many steps (Liu, Rubin and Wu 1998).
+    The factors, whose `second` moments are given, are then made standard again. That saves many
+    steps (Liu, Rubin and Wu 1998).
     """
     (loadings, noise), (d, k) = model, model.loadings.shape
-    squares, products, factors, (_, slope, curvature) = sums
+    squares, products, (_, slope, curvature) = *sums[:2], sums[2].T
     squares, own = squares.view(d, k, k), loadings.unsqueeze(2)
-    gradient = products.unsqueeze(2) - squares @ own - slope.view(d, 1, 1) * own
+    gradient = products.unsqueeze(2) - squares @ own - slope[:, None, None] * own
     ridge = 1e-9 * torch.eye(k, dtype=own.dtype, device=own.device)
-    metric = squares + 2 * curvature.view(d, 1, 1) * own @ own.mT + ridge
+    metric = squares + 2 * curvature[:, None, None] * own @ own.mT + ridge
     step = torch.linalg.solve_ex(metric, gradient)[0].squeeze(2)
     noise = (noise - 2 * (step * loadings).sum(1)).clamp(noise / 2, 2 * noise)
-    root = torch.linalg.cholesky_ex(factors.view(k, k) / count)[0]
+    root = torch.linalg.cholesky_ex(second)[0]
     return _standardised((loadings + step) @ root, noise)
 
 
-def _e_step(model: Factors, ranks: Ranks, weights: Tensor, kept: Sites) -> list[Tensor]:
-    """One sweep of expectation propagation. `kept` has the intervals' sites, and is updated."""
+def _e_step(
+    model: Factors, ranks: Ranks, others: Factors, exact: _Exact, weights: Tensor, kept: Sites
+) -> tuple[list[Tensor], list[Tensor], Tensor]:
+    """One sweep of expectation propagation. `kept` has the intervals' sites, and is updated.
+
+    A few products stand for the sites of the `exact` variables, whose model is `others`. It
+    gives the `_statistics` of both kinds of variable, and the sum of the factors' second moments.
+    """
     (d, k), coarse, totals = model.loadings.shape, ranks.coarse, list[Tensor]()
-    step = max(1, HELD_AT_ONCE // max(d, k * k))
+    scaled, step = (
+        others.loadings / others.noise.unsqueeze(1),
+        max(1, HELD_AT_ONCE // max(d, k * k)),
+    )
+    precision, pulls = scaled.T @ others.loadings, (scaled.T @ exact.scores).T
+    means, covariance = torch.empty_like(pulls), torch.zeros_like(precision)
     for some in (slice(first, first + step) for first in range(0, len(weights), step)):
-        low, high = ranks.low[:, some].T, ranks.high[:, some].T
+        low, high, known = ranks.low[:, some].T, ranks.high[:, some].T, (precision, pulls[some])
         sites = Sites.of_points(model, ranks.scores[:, some].T, ranks.scores[:, some].T)
         if len(coarse):
             for table, own in zip(sites, kept, strict=True):
                 table[:, coarse] = own[some] = own[some].where(low < high, table[:, coarse])
             old = Sites(kept.precisions[some], kept.pulls[some])
-            new = swept(model.take(coarse), Belief.given(model, sites), old, low, high)[0]
+            new = swept(model.take(coarse), Belief.given(model, sites, known), old, low, high)[0]
             for table, own, update in zip(sites, kept, new, strict=True):
                 table[:, coarse] = own[some] = update
-        parts = _statistics(model, Belief.given(model, sites), sites, weights[some])
+        belief = Belief.given(model, sites, known)
+        parts, means[some] = _statistics(model, belief, sites, weights[some]), belief.mean
         totals = [a + b for a, b in zip(totals, parts, strict=True)] if totals else parts
-    return totals
+        covariance += torch.tensordot(weights[some], belief.covariance, 1)
+    second = covariance + means.T * weights @ means
+    return totals, _exact_statistics(others, exact, means, second, weights), second
 
 
 def _statistics(model: Factors, belief: Belief, sites: Sites, weights: Tensor) -> list[Tensor]:
-    """Sums over rows: for each regression, of the factors, and for a Newton step on the noise."""
+    """Each variable's sums over rows: two for its regression, and three for a step on its noise."""
     second = (belief.covariance + belief.mean.unsqueeze(2) * belief.mean.unsqueeze(1)).flatten(1)
     (precisions, pulls), (means, variances) = sites, belief.projected(model)
     residuals, own = pulls - precisions * means, precisions * (1 - precisions * variances)
@@ -174,9 +203,22 @@ def _statistics(model: Factors, belief: Belief, sites: Sites, weights: Tensor) -
     return [
         precisions.T @ (second * weights.unsqueeze(1)),
         pulls.T @ (belief.mean * weights.unsqueeze(1)),
-        weights @ second,
-        torch.stack([weights @ table for table in slopes]),
+        torch.stack([weights @ table for table in slopes], 1),
     ]
+
+
+def _exact_statistics(
+    model: Factors, exact: _Exact, means: Tensor, second: Tensor, weights: Tensor
+) -> list[Tensor]:
+    """The same where a variable's precision is that of its noise in every row."""
+    loadings, precision, count = model.loadings, 1 / model.noise, weights.sum()
+    weighted = means * weights.unsqueeze(1)
+    products, covariance = exact.scores @ weighted, second - means.T @ weighted
+    misses = exact.squares + ((loadings @ second - 2 * products) * loadings).sum(1)
+    own = count - precision * (loadings @ covariance * loadings).sum(1)
+    slopes = [count.expand_as(own), precision * misses - count, precision * own]
+    sums = second.flatten(), products, torch.stack(slopes, 1)
+    return [precision.unsqueeze(1) * table for table in sums]
 
 
 def _unbiased(loadings: Tensor, noise: Tensor, count: float) -> Factors:

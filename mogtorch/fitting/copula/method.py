@@ -1,6 +1,5 @@
 """The correlation of a table's normal scores: full for few variables, and by factors for many."""
 
-import torch
 from torch import Tensor
 
 from mogtorch.distributions.factors import Factors
@@ -31,7 +30,7 @@ def fit_correlation(
     whole, weights = ranks_of(table, weights), weights[weights > 0]
     count = float(weights.sum())
     places = varies.nonzero().squeeze(1)
-    ranks, d, more = _of_some(whole, places), len(places), False
+    ranks, d, more = whole.take(places), len(places), False
     if size == "full" and not (count > d and d <= LARGEST_FULL):
         raise InputError(
             f"factors='full' takes at most {LARGEST_FULL} variables, and more rows than variables; "
@@ -52,14 +51,6 @@ def fit_correlation(
     return Factors(
         loadings, weights.new_ones(len(loadings)).index_copy(0, places, model.noise)
     ), flags
-
-
-def _of_some(ranks: Ranks, places: Tensor) -> Ranks:
-    if len(places) == len(ranks.scores):
-        return ranks
-    kept = torch.isin(ranks.coarse, places)
-    coarse = torch.searchsorted(places, ranks.coarse[kept])
-    return Ranks(ranks.scores[places], coarse, ranks.low[kept], ranks.high[kept])
 
 
 def _understates(model: Factors, ranks: Ranks, weights: Tensor) -> bool:

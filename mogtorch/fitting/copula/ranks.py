@@ -31,6 +31,14 @@ class Ranks(NamedTuple):
     low: Tensor
     high: Tensor
 
+    def take(self, places: Tensor) -> "Ranks":
+        """Of the variables at these increasing places."""
+        if len(places) == len(self.scores):
+            return self
+        kept = torch.isin(self.coarse, places)
+        coarse = torch.searchsorted(places, self.coarse[kept])
+        return Ranks(self.scores[places], coarse, self.low[kept], self.high[kept])
+
 
 def ranks_of(table: Table, weights: Tensor) -> Ranks:
     """Ranks do not depend on the marginal fits, so a flaw in those cannot move a correlation.
