@@ -89,7 +89,11 @@ class Document:
     def check_version(self, newest: int) -> None:
         version = self.get("version")
         self.require(
-            type(version) is int and 1 <= version <= newest,
+            type(version) is int and version >= 1,
+            f"its format version must be a whole number such as {newest}, not {version!r}",
+        )
+        self.require(
+            version <= newest,
             f"it has format version {version!r} and this mogtorch reads up to {newest}; upgrade",
         )
 

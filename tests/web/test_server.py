@@ -198,3 +198,5 @@ def test_files_that_open(send):
     assert found["variables"] == json.loads(saved)["variables"]
     newer = saved.replace('"version": 1', '"version": 2')
     assert "upgrade" in send("/api/open", newer)[1]["error"]
+    quoted = saved.replace('"version": 1', '"version": "1"')
+    assert "must be a whole number" in send("/api/open", quoted)[1]["error"]
